@@ -1,0 +1,41 @@
+"""Fast, exact, distributed training of heterogeneous graph neural networks on PyTorch Geometric."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `heta --help` does not wait for torch.
+_HOMES = {
+    "AggAll": "nn.agg_all",
+    "Engine": "training.engine",
+    "HGNN": "nn.hgnn",
+    "HetaError": "errors",
+    "ModelSpec": "nn.spec",
+    "RelationShard": "nn.shard",
+    "load_part": "partitioning.api",
+    "partition": "partitioning.api",
+    "train": "training.loop",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from heta_pyg.errors import HetaError as HetaError
+    from heta_pyg.nn.agg_all import AggAll as AggAll
+    from heta_pyg.nn.hgnn import HGNN as HGNN
+    from heta_pyg.nn.shard import RelationShard as RelationShard
+    from heta_pyg.nn.spec import ModelSpec as ModelSpec
+    from heta_pyg.partitioning.api import load_part as load_part
+    from heta_pyg.partitioning.api import partition as partition
+    from heta_pyg.training.engine import Engine as Engine
+    from heta_pyg.training.loop import train as train
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'heta_pyg' has no attribute {name!r}")
+    return getattr(import_module(f"heta_pyg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_HOMES]

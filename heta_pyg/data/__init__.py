@@ -1,0 +1,1 @@
+"""Graphs: their schema, their arrays, and the readers that make them."""

@@ -1,0 +1,131 @@
+"""The form that every reader gives a graph."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from heta_pyg.data.edges import CSC, EdgeList
+from heta_pyg.data.labels import class_ids, labelled_splits
+from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
+from heta_pyg.errors import HetaError
+from heta_pyg.files import row_chunks
+from heta_pyg.kernels.csc import offsets
+from heta_pyg.kernels.hashing import sum_of_hashes
+
+_DIGEST_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A graph with a node classification task. Large arrays may be mapped files, and are never written to.
+
+    Attributes:
+        features: `[count, width]` in float16, float32 or float64, for the types that have features.
+        edges: Each relation's edges.
+        labels: The class of each target node, or -1.
+        splits: The sorted ids of the labelled `train`, `val` and `test` nodes.
+        notes: What users should be told about how their input was read.
+    """
+
+    schema: Schema
+    features: Mapping[NodeType, np.ndarray]
+    edges: Mapping[EdgeType, EdgeList | CSC]
+    labels: np.ndarray
+    splits: Mapping[str, np.ndarray]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def build(
+        cls,
+        counts: Mapping[NodeType, int],
+        features: Mapping[NodeType, np.ndarray],
+        edges: Mapping[EdgeType, EdgeList],
+        target: NodeType,
+        labels: np.ndarray,
+        splits: Mapping[str, np.ndarray],
+        classes: int | None = None,
+    ) -> Self:
+        """Check shapes, labels and splits, and describe the graph. `check_values` reads the large arrays.
+
+        In `labels`, NaN and negative values mean unlabelled. Such nodes are left out of the splits.
+        """
+        nodes = {name: _describe(name, count, features.get(name)) for name, count in counts.items()}
+        labels = class_ids(target, labels, counts[target])
+        splits, notes = labelled_splits(target, labels, splits)
+        sizes = {relation: len(edge_list) for relation, edge_list in edges.items()}
+        schema = Schema(nodes, sizes, target, max(classes or 0, int(labels.max()) + 1))
+        return cls(schema, features, edges, labels, splits, notes)
+
+    def check_values(self) -> None:
+        """Refuse ids out of range and features that are not finite. The kernels rely on this."""
+        for relation, edges in self.edges.items():
+            if isinstance(edges, EdgeList):
+                for sources, destinations in edges.chunks():
+                    self._check_ids(relation, relation[0], sources)
+                    self._check_ids(relation, relation[2], destinations)
+        for node_type, matrix in self.features.items():
+            _check_finite(node_type, matrix)
+
+    def csc(self, relation: EdgeType) -> CSC:
+        edges, nodes = self.edges[relation], self.schema.nodes
+        return edges if isinstance(edges, CSC) else edges.to_csc(nodes[relation[0]].count, nodes[relation[2]].count)
+
+    def indptr(self, relation: EdgeType) -> np.ndarray:
+        """The in-degrees as offsets, which need no sort unless repeated edges are dropped."""
+        edges = self.edges[relation]
+        if isinstance(edges, CSC) or edges.distinct:
+            return self.csc(relation).indptr
+        degrees = np.zeros(self.schema.nodes[relation[2]].count, np.int64)
+        edges.count_degrees(degrees)
+        return offsets(degrees)
+
+    def digest(self) -> str:
+        """Tells graphs apart: by all edges in any order, all labels and splits, and a spread of feature rows."""
+        digest = hashlib.blake2b(json.dumps(self.schema.to_json()).encode(), digest_size=16)
+        for edges in self.edges.values():
+            listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
+            digest.update(str(sum(sum_of_hashes(*chunk) for chunk in listed.chunks()) % 2**64).encode())
+        for array in (self.labels, *self.splits.values()):
+            digest.update(array.tobytes())
+        for node_type in self.schema.nodes:
+            if (matrix := self.features.get(node_type)) is not None:
+                digest.update(matrix[:: max(1, len(matrix) // _DIGEST_ROWS)].tobytes())
+        return digest.hexdigest()
+
+    def _check_ids(self, relation: EdgeType, node_type: NodeType, ids: np.ndarray) -> None:
+        count, lowest, highest = self.schema.nodes[node_type].count, ids.min(), ids.max()
+        if lowest < 0 or highest >= count:
+            problem = f"the negative id {lowest}" if lowest < 0 else f"the id {highest}, which is out of range,"
+            raise HetaError(
+                f"Relation {relation_name(relation)!r} has {problem} for node type {node_type!r} with {count} nodes. "
+                f"Number each type's nodes from 0, and check that the sources come first and the node count is right."
+            )
+
+
+def _describe(node_type: NodeType, count: int, features: np.ndarray | None) -> Nodes:
+    if features is None:
+        return Nodes(count)
+    if features.ndim != 2 or len(features) != count:
+        raise HetaError(
+            f"The features of node type {node_type!r} have shape {list(features.shape)}, but it has {count} nodes. "
+            f"Give them the shape [{count}, width], or correct the node count."
+        )
+    return Nodes(count, features.shape[1], features.dtype.name)
+
+
+def _check_finite(node_type: NodeType, matrix: np.ndarray) -> None:
+    start = 0
+    for chunk in row_chunks(matrix):
+        finite = np.isfinite(chunk)
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0]
+            found = "NaN" if np.isnan(chunk[row, column]) else "an infinite value"
+            raise HetaError(
+                f"The features of node type {node_type!r} hold {found} (first at row {start + row}, column {column}). "
+                f"Fill in such values, for example with torch.nan_to_num."
+            )
+        start += len(chunk)

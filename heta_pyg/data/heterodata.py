@@ -1,0 +1,125 @@
+"""Reading PyG's `HeteroData`, without copying its large tensors."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import HeteroData
+
+from heta_pyg.data.edges import EdgeList
+from heta_pyg.data.graph import Graph
+from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.errors import HetaError, choices
+
+_SPLIT_ATTRIBUTES = {
+    "train": ("train_mask", "train_idx"),
+    "val": ("val_mask", "valid_mask", "val_idx", "valid_idx"),
+    "test": ("test_mask", "test_idx"),
+}
+
+
+def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Graph:
+    stores = dict(data.node_items())
+    target = _choose_target(stores, target)
+    ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
+    counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
+    features = {name: _features(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
+    return Graph.build(
+        counts,
+        {node_type: matrix for node_type, matrix in features.items() if matrix.shape[1]},
+        {relation: _edges(relation, store) for relation, store in data.edge_items()},
+        target,
+        _array(stores[target]["y"], f"y of node type {target!r}"),
+        _splits(target, stores[target], counts[target]),
+    )
+
+
+def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> NodeType:
+    labelled = [node_type for node_type, store in stores.items() if store.get("y") is not None]
+    if target is not None and target not in stores:
+        raise HetaError(f"The target {target!r} is not a node type of this graph. {choices(target, stores)}")
+    if not labelled:
+        raise HetaError(f"None of the node types {list(stores)} has labels, so there is no target. Set its y.")
+    if target is None and len(labelled) > 1:
+        raise HetaError(f"The target is ambiguous: node types {labelled} all have labels. Name one with --target.")
+    if target is not None and target not in labelled:
+        raise HetaError(f"The target {target!r} has no labels. Set its y, or take one that has them: {labelled}.")
+    return labelled[0] if target is None else target
+
+
+def _count(node_type: NodeType, store: Any) -> int:
+    # PyG would guess from the largest id in the edges, which loses the nodes that have none.
+    count = store.get("num_nodes")
+    if isinstance(count, Tensor) and count.numel() == 1:
+        count = count.item()
+    if count is None:
+        known = [store[key] for key in ("x", "y", "n_id", "node_id") if getattr(store.get(key), "ndim", 0)]
+        count = known[0].shape[0] if known else None
+    if not isinstance(count, Integral) or count < 0:
+        raise HetaError(f"The number of nodes of type {node_type!r} is unknown. Set data[{node_type!r}].num_nodes.")
+    return int(count)
+
+
+def _array(value: Any, what: str) -> np.ndarray:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().to_dense()
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
+        raise HetaError(f"The {what} is a {type(value).__name__}, not a tensor of real numbers. Convert it to one.")
+    return value
+
+
+def _features(node_type: NodeType, x: Any) -> np.ndarray:
+    matrix = _array(x, f"x of node type {node_type!r}")
+    matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
+    return np.ascontiguousarray(matrix, matrix.dtype if matrix.dtype.kind == "f" else np.float32)
+
+
+def _edges(relation: EdgeType, store: Any) -> EdgeList:
+    name = relation_name(relation)
+    if store.get("edge_index") is None:
+        if store.get("adj_t") is None:
+            raise HetaError(f"Relation {name!r} has no edge_index or adj_t. Set one, or delete the relation.")
+        destinations, sources = sparse_coordinates(store["adj_t"])
+        return EdgeList.of(sources.cpu().numpy(), destinations.cpu().numpy())
+    index = store["edge_index"]
+    index = _array(index.as_tensor() if hasattr(index, "as_tensor") else index, f"edge_index of relation {name!r}")
+    if not index.size:
+        return EdgeList(())
+    if index.ndim != 2 or len(index) != 2 or index.dtype.kind not in "iu":
+        raise HetaError(
+            f"The edge_index of relation {name!r} is {index.dtype} of shape {list(index.shape)}. "
+            f"Give integers of shape [2, edges], with the sources in row 0."
+        )
+    return EdgeList.of(index[0], index[1])
+
+
+def sparse_coordinates(matrix: Any) -> tuple[Tensor, Tensor]:
+    """The rows and columns of the entries of a `torch_sparse.SparseTensor` or one of torch's sparse tensors."""
+    if not isinstance(matrix, Tensor):
+        rows, columns, _ = matrix.coo()
+        return rows, columns
+    # Not `indices()`, which asks for coalescing, and that would merge parallel edges.
+    rows, columns = matrix.to_sparse_coo()._indices()
+    return rows, columns
+
+
+def _splits(target: NodeType, store: Any, count: int) -> dict[str, np.ndarray]:
+    splits = {}
+    for split, keys in _SPLIT_ATTRIBUTES.items():
+        key = next((key for key in keys if store.get(key) is not None), None)
+        if key is None:
+            continue
+        values = _array(store[key], f"{key} of node type {target!r}")
+        if key.endswith("_idx") and values.dtype.kind in "iu":
+            splits[split] = values.reshape(-1)
+        elif values.shape in ((count,), (count, 1)) and ((values == 0) | (values == 1)).all():
+            splits[split] = np.flatnonzero(values)
+        else:
+            raise HetaError(
+                f"The {key} of node type {target!r} is {values.dtype} of shape {list(values.shape)}. "
+                f"Give {count} booleans as {split}_mask, or node ids as {split}_idx."
+            )
+    return splits

@@ -1,0 +1,1 @@
+"""Everything that crosses between ranks, on torch.distributed."""

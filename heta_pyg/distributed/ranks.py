@@ -1,0 +1,162 @@
+"""The collectives. Every rank must make the same calls in the same order, even with nothing to give."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from heta_pyg.errors import HetaError, RankLostError
+
+# A message is a list of tensors. Sender and receiver agree on its length; shapes and types travel in a header.
+Message = Sequence[Tensor | None]
+
+CPU = torch.device("cpu")
+_DTYPES = (
+    *(torch.float32, torch.float64, torch.float16, torch.bfloat16),
+    *(torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.bool),
+    *(torch.complex64, torch.complex128),
+)
+_MAX_DIMENSIONS = 6
+_ALIGNMENT = 16
+
+
+class Ranks:
+    """The members of a process group, or this process alone, in which case nothing is sent. No pickle is exchanged.
+
+    Attributes:
+        bytes_sent: What this rank has sent so far, without the transport's own framing.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.bytes_sent = 0
+
+    def sum_(self, tensor: Tensor) -> Tensor:
+        """Replace a contiguous tensor by its sum over the ranks."""
+        if self.size > 1:
+            with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
+                dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def gather(self, message: Message, device: torch.device = CPU) -> list[Message]:
+        """Every rank's message, by `all_gather`. The tensors are on `device`, which is of one type on all ranks."""
+        if self.size == 1:
+            return [message]
+        headers = [header.tolist() for header in self._all_gather(_header(message))]
+        longest = max(map(_length, headers))
+        payloads = self._all_gather(_pack(message, longest, device))
+        return [message if p == self.rank else _unpack(headers[p], payloads[p]) for p in range(self.size)]
+
+    def route(self, messages: Sequence[Message], device: torch.device = CPU) -> list[Message]:
+        """Send `messages[p]` to rank `p` by `all_to_all_single`, and return what each rank sent here."""
+        if self.size == 1:
+            return list(messages)
+        outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
+        sent = torch.stack([_header(message) for message in outgoing])
+        received = torch.empty_like(sent)
+        with self._sending(sent[1:].nbytes):
+            dist.all_to_all_single(received, sent, group=self.group)
+        headers = received.tolist()
+        sizes_out, sizes_in = list(map(_length, sent.tolist())), list(map(_length, headers))
+        payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
+        arrived = payload.new_empty(sum(sizes_in))
+        with self._sending(payload.nbytes):
+            dist.all_to_all_single(arrived, payload, sizes_in, sizes_out, group=self.group)
+        payloads = arrived.split(sizes_in)
+        return [messages[p] if p == self.rank else _unpack(headers[p], payloads[p]) for p in range(self.size)]
+
+    def gather_json(self, value: Any) -> list[Any]:
+        text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+        return [json.loads(sent.numpy().tobytes()) for (sent,) in self.gather([text]) if sent is not None]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block with no collectives in it. If it raises `HetaError` on any rank, all ranks raise it."""
+        failure = None
+        try:
+            yield
+        except HetaError as error:
+            failure = error
+        messages = self.gather_json(None if failure is None else str(failure))
+        if failure is not None:
+            raise failure
+        for rank, message in enumerate(messages):
+            if message is not None:
+                raise HetaError(f"On rank {rank}: {message}")
+
+    def _all_gather(self, tensor: Tensor) -> list[Tensor]:
+        gathered = [torch.empty_like(tensor) for _ in range(self.size)]
+        if tensor.numel():
+            with self._sending(tensor.nbytes * (self.size - 1)):
+                dist.all_gather(gathered, tensor, group=self.group)
+        return gathered
+
+    @contextmanager
+    def _sending(self, size: int) -> Iterator[None]:
+        self.bytes_sent += size
+        try:
+            yield
+        except RuntimeError as error:
+            raise lost(self.rank, error) from error
+
+
+def lost(rank: int, error: Exception) -> RankLostError:
+    # Gloo starts its messages with a source location, and ends them with general advice.
+    detail = str(error).strip().split("\n")[0].split("] ", 1)[-1].split(". This is typically")[0]
+    return RankLostError(
+        f"Rank {rank} lost contact with another rank ({detail}). Look at that rank's output for the cause; "
+        f"if it is only slow, raise --timeout."
+    )
+
+
+def _header(message: Message) -> Tensor:
+    """A row for each tensor: the number of its type (-1 for None), then its shape, filled up with -1."""
+    rows = [[] if tensor is None else [_DTYPES.index(tensor.dtype), *tensor.shape] for tensor in message]
+    if any(len(row) > 1 + _MAX_DIMENSIONS for row in rows):
+        raise HetaError(f"Tensors of more than {_MAX_DIMENSIONS} dimensions cannot be sent. Flatten some of them.")
+    padded = [row + [-1] * (1 + _MAX_DIMENSIONS - len(row)) for row in rows]
+    return torch.tensor(padded, dtype=torch.int64).view(len(rows), 1 + _MAX_DIMENSIONS)
+
+
+def _aligned(size: int) -> int:
+    return -(-size // _ALIGNMENT) * _ALIGNMENT
+
+
+def _describe(row: list[int]) -> tuple[torch.dtype, list[int], int]:
+    dtype, shape = _DTYPES[row[0]], [size for size in row[1:] if size >= 0]
+    return dtype, shape, math.prod(shape) * dtype.itemsize
+
+
+def _length(header: list[list[int]]) -> int:
+    return sum(_aligned(_describe(row)[2]) for row in header if row[0] >= 0)
+
+
+def _pack(message: Message, length: int, device: torch.device) -> Tensor:
+    # Zeros, so that the padding does not carry old memory to other machines.
+    payload, start = torch.zeros(length, dtype=torch.uint8, device=device), 0
+    for tensor in message:
+        if tensor is not None and tensor.numel():
+            payload[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())
+            start += _aligned(tensor.nbytes)
+    return payload
+
+
+def _unpack(header: list[list[int]], payload: Tensor) -> Message:
+    message: list[Tensor | None] = []
+    start = 0
+    for row in header:
+        if row[0] < 0:
+            message.append(None)
+            continue
+        dtype, shape, size = _describe(row)
+        values = payload[start : start + size].view(dtype) if size else payload.new_empty(0, dtype=dtype)
+        message.append(values.view(shape).detach())
+        start += _aligned(size)
+    return message

@@ -1,0 +1,1 @@
+"""Numba kernels on NumPy arrays. No result depends on the number of threads."""

@@ -1,0 +1,87 @@
+"""Grouping edges by one of their ends, with counting sorts."""
+
+import numpy as np
+from numba import prange
+
+from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel, serial
+
+_INSERTION_SORT_LIMIT = 32
+
+
+def offsets(counts: np.ndarray) -> np.ndarray:
+    """The `indptr` of lists with these lengths."""
+    indptr = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=indptr[1:])
+    return indptr
+
+
+def transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Regroup edges by `indices`, keeping their order. Returns the new `indptr`, and each edge's old row and place."""
+    return _transpose(frozen(indptr), frozen(indices), columns)
+
+
+@serial
+def count_into(counts: np.ndarray, ids: np.ndarray) -> None:
+    for i in range(len(ids)):
+        counts[ids[i]] += 1
+
+
+@serial
+def place_sources(out: np.ndarray, cursors: np.ndarray, first: int, src: np.ndarray, dst: np.ndarray) -> None:
+    """Append each source to its destination's list, for the `len(cursors)` destinations from `first` on."""
+    for edge in range(len(dst)):
+        row = dst[edge] - first
+        if 0 <= row < len(cursors):
+            out[cursors[row]] = src[edge]
+            cursors[row] += 1
+
+
+@parallel
+def sort_lists(indptr: np.ndarray, indices: np.ndarray) -> None:
+    for task in prange(TASKS):
+        first, last = balanced_share(indptr, task)
+        for row in range(first, last):
+            begin, end = indptr[row], indptr[row + 1]
+            # Shell sort: in place, and plain insertion for the short lists that most nodes have.
+            gap = 1
+            while end - begin > _INSERTION_SORT_LIMIT and gap * 3 < end - begin:
+                gap = gap * 9 // 4 + 1
+            while gap > 0:
+                for i in range(begin + gap, end):
+                    value, hole = indices[i], i
+                    while hole - gap >= begin and indices[hole - gap] > value:
+                        indices[hole] = indices[hole - gap]
+                        hole -= gap
+                    indices[hole] = value
+                gap = gap * 4 // 9
+
+
+@serial
+def drop_repeats(indptr: np.ndarray, indices: np.ndarray, degrees: np.ndarray) -> int:
+    """Squeeze repeats out of sorted lists in place. Writes the new lengths to `degrees` and returns their sum."""
+    kept = 0
+    for row in range(len(degrees)):
+        start = kept
+        for edge in range(indptr[row], indptr[row + 1]):
+            if kept == start or indices[edge] != indices[kept - 1]:
+                indices[kept] = indices[edge]
+                kept += 1
+        degrees[row] = kept - start
+    return kept
+
+
+@serial
+def _transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    # Counted two places up, so that filling leaves each list's start one place up: no second array of cursors.
+    starts = np.zeros(columns + 2, np.int64)
+    for edge in range(len(indices)):
+        starts[indices[edge] + 2] += 1
+    for column in range(columns):
+        starts[column + 2] += starts[column + 1]
+    rows, places = np.empty(len(indices), np.int64), np.empty(len(indices), np.int64)
+    for row in range(len(indptr) - 1):
+        for edge in range(indptr[row], indptr[row + 1]):
+            slot = starts[indices[edge] + 1]
+            starts[indices[edge] + 1] = slot + 1
+            rows[slot], places[slot] = row, edge
+    return starts[:-1], rows, places

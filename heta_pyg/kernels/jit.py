@@ -1,0 +1,103 @@
+"""How kernels are compiled, cached on disk and given threads."""
+
+import os
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from filelock import FileLock
+
+# Parallel kernels cut their work into this many tasks, however many threads run them.
+TASKS = 256
+# These let sums vectorise. The other fast-math flags assume away infinities and NaN.
+_FAST_MATH = {"reassoc", "contract"}
+_IMPORTING_PROCESS = os.getpid()
+
+inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
+
+
+def serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel for one thread."""
+    return _compile(function, threaded=False)
+
+
+def parallel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel whose `prange` loop runs on as many threads as torch uses."""
+    one_thread, many_threads = _compile(function, threaded=False), _compile(function, threaded=True)
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        threads = torch.get_num_threads()
+        # OpenMP's threads do not survive a fork, such as that of a DataLoader worker.
+        if threads == 1 or os.getpid() != _IMPORTING_PROCESS:
+            return one_thread(*args)
+        numba.set_num_threads(min(threads, _start_threads()))
+        return many_threads(*args)
+
+    return run
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A contiguous read-only view. Mapped files are read-only, and this way one compiled kernel serves both kinds."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@inlined
+def even_share(count: int, task: int) -> tuple[int, int]:
+    """The range of `count` items that falls to a task."""
+    return count * np.int64(task) // TASKS, count * (np.int64(task) + 1) // TASKS
+
+
+@inlined
+def _row_at(indptr: np.ndarray, work: int) -> int:
+    low, high = 0, len(indptr) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if indptr[middle] - indptr[0] + middle < work:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def balanced_share(indptr: np.ndarray, task: int) -> tuple[int, int]:
+    """The range of rows that falls to a task, such that tasks get about equal numbers of rows plus edges."""
+    begin, end = even_share(indptr[-1] - indptr[0] + len(indptr) - 1, task)
+    return _row_at(indptr, begin), _row_at(indptr, end)
+
+
+@cache
+def _start_threads() -> int:
+    # Numba shares torch's OpenMP pool, and resizes it when it starts.
+    threads = torch.get_num_threads()
+    numba.get_num_threads()
+    torch.set_num_threads(threads)
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def _compile(function: Callable[..., Any], threaded: bool) -> Callable[..., Any]:
+    # Numba's cache tells functions apart by name and not by flags, so each variant gets a name of its own.
+    variant = FunctionType(function.__code__, function.__globals__)
+    variant.__qualname__ = function.__qualname__ + ("_threaded" if threaded else "")
+    kernel = numba.njit(variant, parallel=threaded, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    try:
+        kernel.enable_caching()
+    except RuntimeError:  # No folder can be written to, so every run compiles.
+        return kernel
+    compile_unguarded = kernel.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        # Ranks that write the cache at the same moment can file one signature's code under another.
+        with FileLock(Path(kernel.stats.cache_path, f"{variant.__qualname__}.lock")):
+            return compile_unguarded(signature)
+
+    kernel.compile = compile_in_turn
+    return kernel

@@ -1,0 +1,59 @@
+"""Reading scattered rows quickly: prefetching, and half-precision values without a converted copy."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from heta_pyg.kernels.jit import frozen, inlined
+
+# How many rows ahead a kernel asks for. Enough to cover the latency of main memory.
+LOOKAHEAD = 8
+_CACHE_LINE = 64
+# Past this much of a row the processor's own prefetcher has caught on.
+_PREFETCH_BYTES = 512
+
+
+def readable(matrix: np.ndarray) -> np.ndarray:
+    """A matrix as kernels take it. Numba has no float16, so those travel as bits for `widen` to decode."""
+    return frozen(matrix.view(np.uint16) if matrix.dtype == np.float16 else matrix)
+
+
+@intrinsic
+def widen(typing_context: Any, value: Any) -> Any:
+    """Decode the bits of a finite float16 to float32, and leave other floats as they are."""
+    if value != types.uint16:
+        return value(value), lambda context, builder, signature, args: args[0]
+
+    def decode(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Integer steps, because LLVM's own conversion needs a library call on older processors.
+        word, single = ir.IntType(32), ir.FloatType()
+        bits = builder.zext(args[0], word)
+        sign = builder.shl(builder.and_(bits, word(0x8000)), word(16))
+        magnitude = builder.shl(builder.and_(bits, word(0x7FFF)), word(13))
+        return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), single), single(2.0**112))
+
+    return types.float32(value), decode
+
+
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, pointer = ir.IntType(32), cgutils.voidptr_t
+        start = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, pointer)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.gep(start, [args[1]]), word(0), word(3), word(1)])  # Read, keep, data.
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), emit
+
+
+@inlined
+def prefetch_row(matrix: np.ndarray, row: int, columns: int) -> None:
+    """Start loading the first `columns` values of a row."""
+    for offset in range(0, min(columns * matrix.itemsize, _PREFETCH_BYTES), _CACHE_LINE):
+        _prefetch(matrix, row * matrix.strides[0] + offset)

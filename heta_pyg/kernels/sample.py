@@ -1,0 +1,97 @@
+"""Neighbor sampling in two moves: draw places in each node's list, then read the neighbors at those places."""
+
+import numpy as np
+from numba import prange
+
+from heta_pyg.kernels.csc import offsets
+from heta_pyg.kernels.hashing import mix, uniform
+from heta_pyg.kernels.jit import frozen, parallel, serial
+
+
+def draw_places(nodes: np.ndarray, degrees: np.ndarray, fanout: int, key: np.uint64) -> tuple[np.ndarray, np.ndarray]:
+    """Draw up to `fanout` distinct places below each degree, uniformly; -1 takes all.
+
+    A node's draw depends on the key, its id and its degree alone. Returns `(indptr, places)`.
+    """
+    indptr = offsets(degrees if fanout < 0 else np.minimum(degrees, fanout))
+    places = np.empty(indptr[-1], np.int64)
+    _draw(places, indptr, frozen(nodes), frozen(degrees), key)
+    return indptr, places
+
+
+def keep_window(
+    indptr: np.ndarray, places: np.ndarray, skipped: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the places that fall in one stretch of each node's list, counted from the start of that stretch.
+
+    This is how one relation gets its share of a draw from several relations' lists joined.
+    """
+    return _keep_window(indptr, places, frozen(skipped), frozen(lengths))
+
+
+def read_places(indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values[starts[i] + place]` for each place of each node `i`."""
+    out = np.empty(len(places), np.int64)
+    _read(out, indptr, places, frozen(starts), frozen(values))
+    return out
+
+
+@serial
+def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """Replace `ids` in place by row numbers, giving the next free rows to new ids, which are returned.
+
+    `rows` holds each known id's row plus one and zero elsewhere, and `count` is the number of known ids.
+    """
+    new = np.empty(len(ids), np.int64)
+    found = 0
+    for i in range(len(ids)):
+        node = ids[i]
+        # No branch: whether a node is new is a coin toss that the processor would mispredict.
+        unseen = np.int64(rows[node] == 0)
+        row = rows[node] + unseen * (count + found + 1)
+        new[found] = node
+        found += unseen
+        rows[node] = row
+        ids[i] = row - 1
+    return new[:found]
+
+
+@parallel
+def _draw(places: np.ndarray, indptr: np.ndarray, nodes: np.ndarray, degrees: np.ndarray, key: np.uint64) -> None:
+    for i in prange(len(nodes)):
+        begin, degree = indptr[i], degrees[i]
+        count = indptr[i + 1] - begin
+        if count == degree:
+            for k in range(count):
+                places[begin + k] = k
+            continue
+        # Floyd's algorithm: one draw for each neighbor, however long the list is.
+        node_key = mix(key, nodes[i])
+        for k in range(count):
+            top = degree - count + k
+            place = np.int64(uniform(node_key, k) * (top + 1))
+            taken = False
+            for earlier in range(k):
+                taken |= places[np.uint64(begin + earlier)] == place
+            places[begin + k] = top if taken else place
+
+
+@serial
+def _keep_window(
+    indptr: np.ndarray, places: np.ndarray, skipped: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    kept_indptr, kept = np.zeros(len(indptr), np.int64), np.empty(len(places), np.int64)
+    count = 0
+    for i in range(len(lengths)):
+        for slot in range(indptr[i], indptr[i + 1]):
+            kept[count] = places[slot] - skipped[i]
+            count += np.int64(0 <= kept[count] < lengths[i])
+        kept_indptr[i + 1] = count
+    return kept_indptr, kept[:count]
+
+
+@parallel
+def _read(out: np.ndarray, indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, values: np.ndarray) -> None:
+    for i in prange(len(starts)):
+        for slot in range(indptr[i], indptr[i + 1]):
+            out[slot] = values[starts[i] + places[slot]]

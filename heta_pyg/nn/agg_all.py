@@ -1,0 +1,116 @@
+"""Cross-relation aggregation over ranks."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.distributed.exchanges import Exchanges
+from heta_pyg.distributed.ranks import CPU, Ranks
+from heta_pyg.distributed.routes import Partials, Route, ToAll, cat
+from heta_pyg.errors import HetaError, choices
+from heta_pyg.sampling.blocks import Block
+
+Aggregation = str | Callable[[list[Tensor]], Tensor]
+
+
+def _add(tensors: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, tensors)
+
+
+_NAMED: dict[str, Callable[[list[Tensor]], Tensor]] = {
+    "sum": _add,
+    "mean": _add,
+    "max": lambda tensors: torch.stack(tensors).max(0).values,
+    "min": lambda tensors: torch.stack(tensors).min(0).values,
+}
+# For these a rank adds up its own relations before it sends them.
+_ADDED_FIRST = ("sum", "mean")
+
+
+class AggAll(nn.Module):
+    """Combines the partial aggregations of all ranks for each destination type: the paper's AGG_all.
+
+    The partials travel by `all_gather`. In the backward pass each gets the sum of its gradients over the ranks, so
+    the ranks' losses must add up to the whole loss: take it on one rank and `0 * out.sum()` on the others, or divide
+    it by the number of ranks. Every rank must call the module, and call `backward` through its result.
+
+    Args:
+        relations: The relations of all ranks, in the same order on each.
+        aggr: `"sum"`, `"mean"`, `"max"`, `"min"`, or a function of a list of `[nodes, channels]` tensors, one for each
+            relation into a type, in the order of `relations`. It must treat each node on its own.
+        group: The process group. By default that of all ranks, if there is one.
+    """
+
+    def __init__(
+        self, relations: Iterable[EdgeType], aggr: Aggregation = "sum", group: dist.ProcessGroup | None = None
+    ) -> None:
+        super().__init__()
+        if not callable(aggr) and aggr not in _NAMED:
+            raise HetaError(f"aggr={aggr!r} is not known. {choices(str(aggr), _NAMED)} Or pass a function.")
+        self.relations, self.aggr, self.group = tuple(relations), aggr, group
+
+    def forward(self, partials: Partials, device: torch.device | None = None) -> dict[NodeType, Tensor]:
+        """Combine over relations and ranks.
+
+        Args:
+            partials: `[nodes, channels]` for each of this rank's relations, which may be none. Row `i` of a type is
+                the same node on every rank, and each relation comes from one rank.
+            device: Where the results go. Needed only on an accelerator, by a rank without partials.
+
+        Returns:
+            `[nodes, channels]` for each destination type, the same on all ranks.
+        """
+        if unknown := partials.keys() - set(self.relations):
+            raise HetaError(f"AggAll got the relations {sorted(unknown)}. Pass them to its constructor too.")
+        ranks = Ranks(self.group or (dist.group.WORLD if dist.is_initialized() else None))
+        exchanges = Exchanges(ranks, device or next((tensor.device for tensor in partials.values()), CPU))
+        combined = self.over(ToAll(exchanges), partials)
+        return dict(zip(combined, exchanges.finish(*combined.values()), strict=True))
+
+    def on_block(self, block: Block, partials: Partials) -> dict[NodeType, Tensor]:
+        """The result for all output rows of a block, for the types that have relations into them."""
+        if block.route is None:
+            return self.combine([partials])
+        shared, local = {}, {}
+        for relation, tensor in partials.items():
+            boundary = block.shared.get(relation[2], 0) - block.edges[relation].start
+            if relation in block.shared_relations:
+                shared[relation] = tensor[:boundary]
+            if relation in block.local_relations:
+                local[relation] = tensor[boundary:]
+        results = self.over(block.route, shared), self.combine([local])
+        found = {
+            node_type: [result[node_type] for result in results if node_type in result] for node_type in block.nodes
+        }
+        return {node_type: cat(pieces) for node_type, pieces in found.items() if pieces}
+
+    def over(self, route: Route, partials: Partials) -> dict[NodeType, Tensor]:
+        return self.combine(route.collect(self._add_own(partials), self.relations))
+
+    def combine(self, contributions: Sequence[Partials]) -> dict[NodeType, Tensor]:
+        """Combine partials that are already here."""
+        by_type: dict[NodeType, list[Tensor]] = {}
+        for relation in self.relations:
+            if pieces := [partials[relation] for partials in contributions if relation in partials]:
+                by_type.setdefault(relation[2], []).append(_add(pieces))
+        return {node_type: self._reduce(tensors) for node_type, tensors in by_type.items()}
+
+    def _reduce(self, tensors: list[Tensor]) -> Tensor:
+        if callable(self.aggr):
+            return self.aggr(tensors)
+        out = _NAMED[self.aggr]([tensor for tensor in tensors if tensor.shape[-1]] or tensors)
+        return out / len(tensors) if self.aggr == "mean" else out
+
+    def _add_own(self, partials: Partials) -> Mapping[EdgeType, Tensor]:
+        if self.aggr not in _ADDED_FIRST:
+            return partials
+        # The sum takes the place of the first relation. The others stay, with no channels, to count in the mean.
+        message = {relation: tensor.detach()[..., :0] for relation, tensor in partials.items()}
+        for node_type in dict.fromkeys(relation[2] for relation in partials):
+            own = [relation for relation in partials if relation[2] == node_type]
+            message[own[0]] = _add(partials[relation] for relation in own)
+        return message

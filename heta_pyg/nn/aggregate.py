@@ -1,0 +1,60 @@
+"""Summing or averaging neighbors in one pass, with no copy of the inputs and no tensor per edge."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from heta_pyg.cache.rows import Rows
+from heta_pyg.kernels.gather import spread_rows, sum_rows
+from heta_pyg.sampling.blocks import Adjacency
+
+Input = Tensor | Rows
+
+
+def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
+    """`[adjacency.num_rows, width]`: the sum or mean of each row's neighbors in `x`, and zero where there are none."""
+    if not kernels_can_read(x):
+        assert isinstance(x, Tensor)
+        mode = "mean" if mean else "sum"
+        return F.embedding_bag(adjacency.indices, x, adjacency.indptr, mode=mode, include_last_offset=True)
+    return _Aggregate.apply(anchor_of(x), x, adjacency, mean)
+
+
+def kernels_can_read(x: Input) -> bool:
+    return isinstance(x, Rows) or (x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64))
+
+
+def anchor_of(x: Input) -> Tensor:
+    return x.anchor if isinstance(x, Rows) else x
+
+
+def locate(x: Input, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix that holds the values of `x`, and where these rows are in it."""
+    return (x.stored, x.ids[rows.numpy()]) if isinstance(x, Rows) else (x.detach().numpy(), rows.numpy())
+
+
+class _Aggregate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
+        out = torch.empty(adjacency.num_rows, x.shape[1], dtype=x.dtype)
+        counts = adjacency.indptr.diff().clamp_(min=1).to(x.dtype)
+        scale = (counts.reciprocal_() if mean else counts.fill_(1)).numpy()
+        matrix, ids = locate(x, adjacency.indices)
+        sum_rows(out.numpy(), matrix, adjacency.indptr.numpy(), ids, scale)
+        ctx.rows, ctx.shape, ctx.adjacency, ctx.scale = x if isinstance(x, Rows) else None, x.shape, adjacency, scale
+        ctx.set_materialize_grads(False)
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None, None]:
+        if grad is None:
+            return None, None, None, None
+        out, add = (grad.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+        adjacency = ctx.adjacency
+        spread_rows(out.numpy(), grad.numpy(), adjacency.indptr.numpy(), adjacency.indices.numpy(), ctx.scale, add)
+        return out if ctx.rows is None else None, None, None, None

@@ -1,0 +1,96 @@
+"""The base of all models."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from heta_pyg.data.schema import NodeType
+from heta_pyg.kernels.hashing import dropout_mask, key_of
+from heta_pyg.nn.agg_all import Aggregation
+from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.batch import Batch
+from heta_pyg.nn.layer import MakeConv, RelationLayer
+from heta_pyg.nn.spec import ModelSpec
+from heta_pyg.sampling.blocks import Block
+
+
+class HGNN(nn.Module):
+    """A heterogeneous GNN, given by its relations, a conv for each (AGG_r) and a function across them (AGG_all).
+
+    For a node `v` of type `t`, a layer computes `root_t(h_v) + aggr([conv_r(neighbors, h_v) for r into t])`.
+    Activation and dropout follow all layers but the last. The model has no word of ranks: the batch says which
+    relations to run here. Subclasses may override `after_layer` and `classify`.
+
+    .. code-block:: python
+
+        class MeanGraphConv(HGNN):
+            def __init__(self, spec):
+                super().__init__(spec, conv=lambda relation, sizes, width: GraphConv(sizes, width), aggr="mean")
+
+    Args:
+        spec: The relations and the widths.
+        conv: Makes any bipartite PyG conv from `(relation, (source width, destination width), output width)`.
+        aggr: `"sum"`, `"mean"`, `"max"`, `"min"`, or a function of the list of the relations' outputs.
+        root: Whether to add a linear map of the node itself, one for each type.
+        head: Whether a linear map gives the classes. If not, the last layer does.
+        activation: Applied between layers.
+    """
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        conv: MakeConv,
+        aggr: Aggregation = "sum",
+        root: bool = True,
+        head: bool = False,
+        activation: Callable[[Tensor], Tensor] = F.relu,
+    ) -> None:
+        super().__init__()
+        self.spec, self.activation = spec, activation
+        widths = [spec.hidden] * (spec.layers - 1) + [spec.hidden if head else spec.classes]
+        self.layers = nn.ModuleList(RelationLayer(spec, i, width, conv, aggr, root) for i, width in enumerate(widths))
+        with spec.seeded("head"):
+            self.head: nn.Module = nn.Linear(spec.hidden, spec.classes) if head else nn.Identity()
+
+    def forward(self, batch: Batch) -> Tensor:
+        """`[len(batch.seeds), classes]`. Every rank must call this and then `backward`, even with no seeds."""
+        h: Mapping[NodeType, Input] = batch.x
+        for block in batch.blocks:
+            h = self.run_layer(h, block)
+        if len(batch.seeds):
+            logits = self.classify(h[self.spec.target][:], batch.blocks[-1])
+        else:
+            logits = torch.zeros(0, self.spec.classes, device=batch.y.device, requires_grad=torch.is_grad_enabled())
+        return batch.exchanges.finish(logits)[0]
+
+    def run_layer(self, h: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
+        return self.after_layer(self.layers[block.layer](h, block), block)
+
+    def after_layer(self, h: dict[NodeType, Tensor], block: Block) -> dict[NodeType, Tensor]:
+        """What follows layer number `block.layer`. It must treat each node on its own."""
+        if block.layer == self.spec.layers - 1:
+            return h
+        return {node_type: self.dropout(self.activation(rows), block, node_type) for node_type, rows in h.items()}
+
+    def classify(self, h: Tensor, block: Block) -> Tensor:
+        """Logits from the last layer's rows of the target type."""
+        return self.head(h)
+
+    def dropout(
+        self, h: Tensor, block: Block, node_type: NodeType, rate: float | None = None, name: str = ""
+    ) -> Tensor:
+        """Dropout whose mask depends on the seed, step, layer, type, node and channel, and so not on the ranks.
+
+        Args:
+            h: `[nodes, channels]`, a row for each of `block.nodes[node_type]`.
+            rate: By default that of `--dropout`.
+            name: Tells apart several uses in one layer.
+        """
+        rate = self.spec.dropout if rate is None else rate
+        if not self.training or rate == 0:
+            return h
+        key = key_of(*block.key, "dropout", block.layer, node_type, name)
+        keep = torch.from_numpy(dropout_mask(block.nodes[node_type], h.shape[1], rate, key))
+        return h * keep.to(h.device).to(h.dtype).mul_(1 / (1 - rate))

@@ -1,0 +1,73 @@
+"""The paper's layer: a conv for each relation, combined across relations."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.errors import HetaError
+from heta_pyg.nn.agg_all import AggAll, Aggregation
+from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.keyed import KeyedModules
+from heta_pyg.nn.shard import RelationShard
+from heta_pyg.nn.spec import ModelSpec
+from heta_pyg.sampling.blocks import Block
+
+# (relation, (source width, destination width), output width) to a bipartite conv.
+MakeConv = Callable[[EdgeType, tuple[int, int], int], nn.Module]
+
+
+class RelationLayer(nn.Module):
+    """`root_t(h_v) + AGG_all over the relations r into t of conv_r(neighbors, h_v)`, for a node `v` of type `t`."""
+
+    def __init__(self, spec: ModelSpec, index: int, width: int, conv: MakeConv, aggr: Aggregation, root: bool) -> None:
+        super().__init__()
+        self.width, widths = width, spec.widths(index)
+        convs, roots = {}, {}
+        for relation in spec.relations:
+            with spec.seeded(index, relation):
+                sizes = widths[relation[0]], widths[relation[2]]
+                convs[relation] = _with_weights(conv(relation, sizes, width), sizes)
+        for node_type in widths if root else ():
+            with spec.seeded(index, node_type):
+                roots[node_type] = nn.Linear(widths[node_type], width)
+        self.shard = RelationShard(convs)
+        self.agg_all = AggAll(spec.relations, aggr)
+        self.roots = KeyedModules(roots)
+
+    def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
+        own = output_rows(x, block)
+        partials = self.shard(x, block.edges, own)
+        for relation, partial in partials.items():
+            self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
+        combined = self.agg_all.on_block(block, partials)
+        return {node_type: self._update(node_type, rows, combined.get(node_type)) for node_type, rows in own.items()}
+
+    def _update(self, node_type: NodeType, rows: Tensor, combined: Tensor | None) -> Tensor:
+        root = self.roots[node_type](rows) if node_type in self.roots else None
+        if combined is None:
+            return rows.new_zeros(len(rows), self.width) if root is None else root
+        self._check_width(combined, f"The cross-relation function for {node_type!r}")
+        return combined if root is None else root + combined
+
+    def _check_width(self, out: Tensor, what: str) -> None:
+        if out.dim() != 2 or out.shape[1] != self.width:
+            raise HetaError(
+                f"{what} returned the shape {list(out.shape)}, and this layer has {self.width} channels. "
+                f"Make it return [nodes, {self.width}]; with several heads, divide the width between them."
+            )
+
+
+def output_rows(x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
+    """The inputs of the nodes that a block computes."""
+    return {node_type: x[node_type][: len(ids)] for node_type, ids in block.nodes.items()}
+
+
+def _with_weights(conv: nn.Module, sizes: tuple[int, int]) -> nn.Module:
+    """Settle lazy sizes now. Left to the first batch, only the ranks that run the conv would have its weights."""
+    if any(map(nn.parameter.is_lazy, conv.parameters())):
+        with torch.no_grad():
+            conv.eval()((torch.zeros(1, sizes[0]), torch.zeros(1, sizes[1])), torch.zeros(2, 1, dtype=torch.int64))
+        conv.train()
+    return conv

@@ -1,0 +1,42 @@
+"""What a model is built from."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.kernels.hashing import key_of
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The graph's schema and the run's options, as far as a model needs them. It is the same on every rank.
+
+    Attributes:
+        in_channels: For each node type, the width of its features or learned rows.
+        relations: All relations of the graph, in schema order.
+    """
+
+    in_channels: dict[NodeType, int]
+    relations: tuple[EdgeType, ...]
+    target: NodeType
+    classes: int
+    layers: int = 2
+    hidden: int = 64
+    heads: int = 4
+    dropout: float = 0.5
+    seed: int = 0
+
+    def widths(self, layer: int) -> dict[NodeType, int]:
+        """The input widths of a layer."""
+        return self.in_channels if layer == 0 else dict.fromkeys(self.in_channels, self.hidden)
+
+    @contextmanager
+    def seeded(self, *name: Any) -> Iterator[None]:
+        """Modules made in this block get initial weights that depend on the seed and on `name` alone."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(key_of(self.seed, "weights", *name)))
+            yield

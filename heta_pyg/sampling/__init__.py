@@ -1,0 +1,1 @@
+"""Neighbor sampling: from seeds to the blocks that a model's layers run on."""

@@ -1,0 +1,1 @@
+"""The engine that runs a plan, and the training loop around it."""

@@ -1,0 +1,129 @@
+"""A run's folder: what it was started with, and its log of steps. `docs/formats.md` has the layout."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from heta_pyg import __version__
+from heta_pyg.errors import HetaError
+from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
+from heta_pyg.options import MODEL_OPTIONS, flag
+from heta_pyg.partitioning.folder import MANIFEST
+from heta_pyg.training.checkpoint import CHECKPOINT, SNAPSHOTS
+from heta_pyg.training.engine import Engine
+from heta_pyg.training.models import model_name
+
+RUN, STEPS, RESULT, FORMAT, VERSION = "run.json", "steps.jsonl", "result.json", "heta_pyg run", 1
+_LOCK = ".lock"
+
+
+def check_destination(folder: Path, reuse: bool) -> None:
+    if (folder / RUN).is_file():
+        if not reuse:
+            raise HetaError(
+                f"{folder} already holds a run. Choose another --out, "
+                f"or pass --resume to continue it or --overwrite to replace it."
+            )
+    elif (folder / MANIFEST).is_file():
+        raise HetaError(f"{folder} already holds a partition, which a run never writes to. Choose another --out.")
+    elif folder.exists() and not folder.is_dir():
+        raise HetaError(f"{folder} is a file. Choose a folder for --out.")
+    elif any((folder / name).exists() for name in (STEPS, RESULT, CHECKPOINT)):
+        raise HetaError(f"{folder} holds files that the run would replace, such as {STEPS}. Choose another --out.")
+
+
+def read_run(folder: Path) -> dict[str, Any]:
+    if not (folder / RUN).is_file():
+        raise HetaError(f"{folder} holds no run. Give the folder that was --out of `heta train`.")
+    record = read_stamped(folder / RUN, FORMAT, VERSION)
+    if missing := {"graph", "options", "length", "data", "teams"} - record.keys():
+        raise damaged(folder / RUN, f"it lacks {sorted(missing)}")
+    return record
+
+
+def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The run's own options, under those that are given now."""
+    length = {} if given.keys() & record["length"].keys() else record["length"]
+    return {**record["options"], **length, **given}
+
+
+def describe_run(engine: Engine, data: object) -> dict[str, Any]:
+    options = {name: getattr(engine.options, name) for name in MODEL_OPTIONS}
+    options |= {"model": model_name(engine.options.model), "metapaths": engine.plan.metapaths}
+    parts = {part.team: part.relations for part in engine.plan.parts if not part.idle}
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "data": os.fspath(Path(data).resolve() if Path(data).exists() else data)
+        if isinstance(data, str | os.PathLike)
+        else None,
+        "graph": engine.graph.digest(),
+        "options": options,
+        "length": {"epochs": engine.options.epochs, "max_steps": engine.options.max_steps},
+        "teams": list(parts.values()) if engine.options.untied else None,
+    }
+    return json.loads(json.dumps(record, default=lambda number: number.item()))
+
+
+def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    if stored["graph"] != current["graph"]:
+        raise HetaError(
+            f"The run in {folder} was trained on another graph ({stored['data'] or 'passed from Python'}). "
+            f"Give the same data, or start a new run with another --out."
+        )
+    for name, value in stored["options"].items():
+        if current["options"][name] != value:
+            raise HetaError(
+                f"The run in {folder} has {flag(name)} {value}, not {current['options'][name]}. "
+                f"Leave out {flag(name)}, or start a new run with another --out."
+            )
+    if stored["teams"] != current["teams"]:
+        raise HetaError(
+            f"The run in {folder} is --untied, so it works only on the {len(stored['teams'])} parts that it was "
+            f"trained on. Pass --parts {len(stored['teams'])} and at least as many ranks."
+        )
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep a second run from writing to the folder at the same time."""
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise HetaError(f"Another run is writing to {folder}. Wait for it to end, or choose another --out.") from None
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def start_run(folder: Path, record: dict[str, Any], step: int) -> None:
+    """Make the folder ready for the steps after `step`, dropping what it has of them."""
+    if step == 0:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+        for snapshot in (folder / SNAPSHOTS).glob("step-*"):
+            shutil.rmtree(snapshot, ignore_errors=True)
+    (folder / RESULT).unlink(missing_ok=True)
+    write_json(folder / RUN, record)
+    lines = (folder / STEPS).read_bytes().splitlines(keepends=True)[:step] if (folder / STEPS).exists() else []
+    with written_aside(folder / STEPS) as aside:
+        aside.write_bytes(b"".join(line for line in lines if line.endswith(b"\n")))
+
+
+def log_step(folder: Path, entry: Mapping[str, Any]) -> None:
+    try:
+        with (folder / STEPS).open("a", encoding="utf-8") as file:
+            file.write(json.dumps(entry) + "\n")
+    except OSError as error:
+        raise cannot_write(folder / STEPS, error) from error

@@ -1,0 +1,60 @@
+"""What a run says before its first step and after its last."""
+
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from heta_pyg.training.checkpoint import Checkpoint
+from heta_pyg.training.engine import Engine
+from heta_pyg.training.models import model_name
+
+
+def count_parameters(engine: Engine) -> int:
+    """Of the whole model, with one copy of each weight and table, also of those that cannot reach the loss."""
+    learned_rows = sum(nodes.count for nodes in engine.graph.schema.nodes.values() if not nodes.width)
+    return sum(weight.numel() for weight in engine.model.parameters()) + learned_rows * engine.options.embed_dim
+
+
+def opening_lines(engine: Engine) -> Iterator[str]:
+    schema, size = engine.graph.schema, engine.ranks.size
+    nodes, edges = sum(entry.count for entry in schema.nodes.values()), sum(schema.edges.values())
+    yield (
+        f"{nodes:,} nodes of {len(schema.nodes)} types, {edges:,} edges in {len(schema.edges)} relations. "
+        f"Predicting {schema.classes} classes of {schema.target!r} from {len(engine.graph.splits['train']):,} labels."
+    )
+    yield (
+        f"{model_name(engine.options.model)} with {count_parameters(engine):,} parameters on {size} "
+        f"rank{'s' * (size > 1)}, {engine.plan.layout} layout{', untied' * engine.options.untied}."
+    )
+    yield from engine.graph.notes
+    if not engine.plan.layers[-1]:
+        yield f"No relation leads into {schema.target!r}, so the model sees no neighbors. Add reverse relations."
+    if not engine.options.no_eval and not len(engine.graph.splits["val"]):
+        yield "There are no validation nodes, so the last model counts as the best."
+    if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
+        yield f"Rank {', '.join(idle)} will idle: there are more ranks than sub-metatrees."
+
+
+def summarise(engine: Engine, checkpoint: Checkpoint, seconds: Sequence[float]) -> dict[str, Any]:
+    result = {
+        "parameters": count_parameters(engine),
+        "layout": engine.plan.layout,
+        "ranks": engine.ranks.size,
+        "steps": checkpoint.step,
+        "step_seconds": statistics.median(seconds) if seconds else None,
+    }
+    if not engine.options.no_eval and (best := checkpoint.best()):
+        result |= {"best_step": best.step, "val_accuracy": best.val_accuracy, "test_accuracy": best.test_accuracy}
+    return result
+
+
+def summary_lines(result: Mapping[str, Any], seconds: float, folder: Path) -> Iterator[str]:
+    if result["step_seconds"] is None:
+        yield f"The run already has {result['steps']} steps. For more, raise --epochs or --max-steps."
+    else:
+        yield f"Reached step {result['steps']} in {seconds:.1f} s, {result['step_seconds']:.3f} s a step."
+    scores = {"validation": result.get("val_accuracy"), "test": result.get("test_accuracy")}
+    if known := [f"{name} accuracy {score:.4f}" for name, score in scores.items() if score is not None]:
+        yield f"Best model, at step {result['best_step']}: {', '.join(known)}."
+    yield f"Saved in {folder}"

@@ -1,0 +1,33 @@
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from heta_pyg.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def heta(capsys):
+    """Runs the command line in this process. No outcome may show a traceback."""
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as exit_info:
+            main([str(argument) for argument in arguments])
+        outcome = Outcome(exit_info.value.code or 0, *capsys.readouterr())
+        assert "Traceback" not in outcome.err, outcome.err
+        assert outcome.code == code, outcome.err
+        return outcome
+
+    return run

@@ -1,0 +1,88 @@
+"""Small graphs for tests."""
+
+import json
+
+import torch
+from torch_geometric.data import HeteroData
+
+
+def random_edges(generator, sources, destinations, count):
+    if not sources or not destinations:
+        return torch.zeros(2, 0, dtype=torch.int64)
+    return torch.stack([torch.randint(size, (count,), generator=generator) for size in (sources, destinations)])
+
+
+def add_task(data, target, generator, classes=4):
+    count = data[target].num_nodes
+    data[target].y = torch.randint(classes, (count,), generator=generator)
+    data[target].y[-1] = classes - 1
+    fold = torch.arange(count) % 5
+    data[target].train_mask, data[target].val_mask, data[target].test_mask = fold < 3, fold == 3, fold == 4
+    return data
+
+
+def academic(seed=0, scale=1, all_features=False):
+    """ogbn-mag's schema in small: three sub-metatrees, a cycle, and tables that fall in several parts."""
+    generator = torch.Generator().manual_seed(seed)
+    counts = {"paper": 40 * scale, "author": 50 * scale, "institution": 5 * scale, "field": 9 * scale}
+    data = HeteroData()
+    for node_type, count in counts.items():
+        data[node_type].num_nodes = count
+        if node_type == "paper" or all_features:
+            data[node_type].x = torch.randn(count, 3 + len(node_type), generator=generator)
+    links = {
+        ("author", "affiliated_with", "institution"): 40,
+        ("author", "writes", "paper"): 110,
+        ("paper", "cites", "paper"): 130,
+        ("paper", "has_topic", "field"): 90,
+    }
+    for (src, name, dst), count in links.items():
+        data[src, name, dst].edge_index = random_edges(generator, counts[src], counts[dst], count * scale)
+        if src != dst:
+            data[dst, f"rev_{name}", src].edge_index = data[src, name, dst].edge_index.flip(0)
+    return add_task(data, "paper", generator)
+
+
+def awkward(seed=0):
+    """Everything odd that must still work, in one graph."""
+    generator = torch.Generator().manual_seed(seed)
+    counts = {"type": 23, "a.b": 11, "a#b": 7, "x/y z": 9, "nothing": 0, "training": 6, "unreachable": 4}
+    data = HeteroData()
+    for node_type, count in counts.items():
+        data[node_type].num_nodes = count
+    data["a.b"].x = torch.randn(11, 5, generator=generator).half()
+    data["training"].x = torch.randint(3, (6, 2), generator=generator)
+    links = {
+        ("a.b", "to", "type"): 40,
+        ("a#b", "to", "type"): 30,
+        ("a.b", "also/to", "type"): 25,  # Parallel to the first.
+        ("x/y z", "to", "a.b"): 20,  # From a type that is only a source.
+        ("type", "to", "a#b"): 30,
+        ("training", "empty", "type"): 0,
+        ("nothing", "to", "type"): 0,
+        ("type", "to", "nothing"): 0,
+        ("type", "to", "unreachable"): 9,
+    }
+    for relation, count in links.items():
+        data[relation].edge_index = random_edges(generator, counts[relation[0]], counts[relation[2]], count).int()
+    add_task(data, "type", generator)
+    data["type"].y = data["type"].y.float().view(-1, 1)
+    data["type"].y[[0, 3]] = torch.tensor([[float("nan")], [-1.0]])
+    return data
+
+
+def saved(data, path):
+    torch.save(data, path)
+    return path
+
+
+def steps(run):
+    return [json.loads(line) for line in (run / "steps.jsonl").read_text().splitlines()]
+
+
+def losses(run):
+    return [entry["loss"] for entry in steps(run)]
+
+
+def result(run):
+    return json.loads((run / "result.json").read_text())
