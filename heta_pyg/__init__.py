@@ -11,7 +11,9 @@ _HOMES = {
     "Engine": "training.engine",
     "HGNN": "nn.hgnn",
     "HetaError": "errors",
+    "HeteroConv": "dropin.hetero_conv",
     "ModelSpec": "nn.spec",
+    "NeighborLoader": "dropin.loader",
     "RelationShard": "nn.shard",
     "load_part": "partitioning.api",
     "partition": "partitioning.api",
@@ -20,6 +22,8 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from heta_pyg.dropin.hetero_conv import HeteroConv as HeteroConv
+    from heta_pyg.dropin.loader import NeighborLoader as NeighborLoader
     from heta_pyg.errors import HetaError as HetaError
     from heta_pyg.nn.agg_all import AggAll as AggAll
     from heta_pyg.nn.hgnn import HGNN as HGNN

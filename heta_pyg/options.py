@@ -49,7 +49,9 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "parts", "checkpoint_every"):
             value = getattr(self, name)
-            self._require(name, value is None or (isinstance(value, Integral) and value > 0), "a whole number above 0")
+            self._require(
+                name, value is None or (isinstance(value, Integral) and int(value) > 0), "a whole number above 0"
+            )
         self._require("parts", (self.parts or 0) <= MAX_RANKS, f"at most {MAX_RANKS}")
         self._require("seed", isinstance(self.seed, Integral), "a whole number")
         for name in ("lr", "timeout"):

@@ -3,8 +3,8 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Graph:
         labels: The class of each target node, or -1.
         splits: The sorted ids of the labelled `train`, `val` and `test` nodes.
         notes: What users should be told about how their input was read.
+        about: Small facts for JSON that partitions and runs keep, such as `benchmark` or `class_names`.
+        extras: Plain arrays that they keep too, such as the users' own ids. The keys are fixed names of ours.
     """
 
     schema: Schema
@@ -37,6 +39,8 @@ class Graph:
     labels: np.ndarray
     splits: Mapping[str, np.ndarray]
     notes: tuple[str, ...] = ()
+    about: Mapping[str, Any] = field(default_factory=dict)
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def build(

@@ -50,7 +50,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def even_share(count: int, task: int) -> tuple[int, int]:
+def even_share(count: int, task: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to a task."""
     return count * np.int64(task) // TASKS, count * (np.int64(task) + 1) // TASKS
 

@@ -47,7 +47,7 @@ def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     for i in range(len(ids)):
         node = ids[i]
         # No branch: whether a node is new is a coin toss that the processor would mispredict.
-        unseen = np.int64(rows[node] == 0)
+        unseen = int(rows[node] == 0)
         row = rows[node] + unseen * (count + found + 1)
         new[found] = node
         found += unseen
@@ -85,7 +85,7 @@ def _keep_window(
     for i in range(len(lengths)):
         for slot in range(indptr[i], indptr[i + 1]):
             kept[count] = places[slot] - skipped[i]
-            count += np.int64(0 <= kept[count] < lengths[i])
+            count += int(0 <= kept[count] < lengths[i])
         kept_indptr[i + 1] = count
     return kept_indptr, kept[:count]
 

@@ -21,7 +21,8 @@ from heta_pyg.options import PLAN_OPTIONS, Options
 from heta_pyg.partitioning.plan import Part, Plan
 
 MANIFEST, FORMAT, VERSION = "manifest.json", "heta_pyg partition", 1
-_Key, _Value = TypeVar("_Key"), TypeVar("_Value")
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 def check_destination(folder: Path, overwrite: bool) -> None:

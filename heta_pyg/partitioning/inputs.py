@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch_geometric.data import HeteroData
 
@@ -18,7 +18,7 @@ from heta_pyg.partitioning.folder import MANIFEST, StoredGraph, open_partition
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.planner import make_plan
 
-Data = HeteroData | Graph | str | os.PathLike[str]
+Data: TypeAlias = HeteroData | Graph | str | os.PathLike[str]
 
 
 def open_data(data: Data, given: Mapping[str, Any]) -> tuple[Graph, Options]:
