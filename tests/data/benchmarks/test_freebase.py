@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from torch_geometric.datasets import HGBDataset
+
+from heta_pyg.data.benchmarks import read_benchmark
+from tests.data.benchmarks.checks import assert_same_graph, refusal, undirected
+from tests.support.layouts import small_freebase, write_freebase
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return write_freebase(small_freebase(), tmp_path)
+
+
+@pytest.mark.parametrize("nodes_in_order", [True, False])
+def test_reads_what_pyg_reads(tmp_path, folder, nodes_in_order):
+    if not nodes_in_order:
+        (folder / "node.dat").write_text("".join((folder / "node.dat").read_text().splitlines(True)[::-1]))
+    data = HGBDataset(str(tmp_path), "Freebase")[0]
+    graph = read_benchmark("freebase", tmp_path)
+
+    assert_same_graph(graph, undirected(data))
+    assert len(graph.edges) == 64 and graph.schema.classes == 7
+    assert graph.labels.tolist() == data["book"].y.tolist()
+    train, val, test = (ids.tolist() for ids in graph.splits.values())
+    assert sorted(train + val) == np.flatnonzero(data["book"].train_mask).tolist()
+    assert test == np.flatnonzero(data["book"].test_mask).tolist()
+    assert (len(train), len(val)) == (32, 8) and "20%" in graph.notes[0]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"),
+        lambda text: text.replace(b"no.", "n° é".encode("latin-1")),
+        lambda text: text.replace(b"no.", "第\u2028".encode()),
+        lambda text: b"\n" + text + b"\n\n",
+    ],
+)
+def test_encodings_and_line_ends_change_nothing(folder, change):
+    before = read_benchmark("freebase", folder)
+    for path in folder.iterdir():
+        path.write_bytes(change(path.read_bytes()))
+    after = read_benchmark("freebase", folder)
+    assert (after.digest(), after.notes) == (before.digest(), before.notes)
+
+
+def test_a_last_row_without_a_line_break_is_kept_with_a_note(folder):
+    digest = read_benchmark("freebase", folder).digest()
+    (path := folder / "label.dat.test").write_text(path.read_text().rstrip("\n"))
+    graph = read_benchmark("freebase", folder)
+    assert graph.digest() == digest and str(path) in graph.notes[0]
+
+
+@pytest.mark.parametrize("name, lost", [("node.dat", 1), ("node.dat", 30), ("link.dat", 30), ("info.dat", 5)])
+def test_names_a_table_that_lost_whole_lines(folder, name, lost):
+    (path := folder / name).write_text("".join(path.read_text().splitlines(True)[:-lost]))
+    assert str(path) in refusal("freebase", folder)
+
+
+def test_names_the_info_file_of_another_hgb_dataset(folder):
+    (folder / "info.dat").write_text('{"node.dat": {"node type": {"0": "paper"}}}')
+    assert str(folder / "info.dat") in refusal("freebase", folder)
