@@ -1,0 +1,86 @@
+"""Dates as people write them."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from heta_pyg.data.tables.numbers import without_missing_words
+from heta_pyg.data.tables.table import Column, as_mask
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_FIELD = rf"(\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*)(?:st|nd|rd|th)?"
+# Both Python and Arrow read this pattern.
+_DATE = (
+    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_FIELD}([-/. ]) ?{_FIELD}[-/., ] ?(\d{{1,4}})"
+    r"(?:(?:,? +|t)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?[ " + "\u202f" + r"]?([ap]m)?"
+    r" ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?)?$"
+)
+_PATTERN = re.compile(_DATE)
+_ORDERS = ("day-first", "month-first")
+
+
+def count_dates(text: pa.Array) -> int:
+    return int(as_mask(pc.match_substring_regex(text, _DATE)).sum())
+
+
+def is_date_type(cells: pa.Array) -> bool:
+    return bool(pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type))
+
+
+def read_dates(column: Column) -> np.ndarray:
+    """Seconds since 1970, with NaN for what is missing. A time without a zone counts as UTC."""
+    if is_date_type(column.cells):
+        return _seconds(column.cells.cast(pa.timestamp("us"), safe=False))
+    text = without_missing_words(column.values())
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return _seconds(text.cast(pa.timestamp("us", zone)))
+    distinct = text.dictionary_encode(null_encoding="encode")
+    spellings, codes, present = distinct.dictionary.to_pylist(), distinct.indices.to_numpy(), as_mask(text.is_valid())
+    orders = [column.source.dates] if column.source.dates else _ORDERS
+    readings = [np.array([_parse(spelling or "", order) for spelling in spellings])[codes] for order in orders]
+    best = min(readings, key=lambda seconds: np.isnan(seconds).sum())
+    column.refuse(
+        present & np.isnan(best),
+        f"which is not a date like the others. Write it like 2024-12-31, list it under `missing:`, "
+        f"or write the feature as `{{{column.name}: category}}`.",
+    )
+    if not any(np.isnan(seconds[present]).any() for seconds in readings):
+        column.refuse(
+            present & (readings[0] != readings[-1]),
+            "where the day or the month may come first. Set `dates: day-first` or `dates: month-first`.",
+        )
+    return best
+
+
+def _seconds(times: pa.Array) -> np.ndarray:
+    return times.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / 1e6
+
+
+def _parse(text: str, order: str) -> float:
+    if not (match := _PATTERN.match(text.lower())):
+        return np.nan
+    first, mark, second, third, hour, minute, seconds, half, sign, zone_hours, zone_minutes = match.groups()
+    if first.isdigit() and len(first) == 4:
+        year, month, day = first, second, third
+    elif second.isalpha() or (first.isdigit() and (order == "day-first" or mark == ".")):
+        day, month, year = first, second, third
+    else:
+        month, day, year = first, second, third
+    try:
+        moment = datetime(
+            int(year) if len(year) > 2 else 1969 + (int(year) - 69) % 100,
+            int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1,
+            int(day),
+            int(hour) % 12 + 12 * (half == "pm") if half else int(hour or 0),
+            int(minute or 0),
+            tzinfo=UTC,
+        )
+    except ValueError:
+        return np.nan
+    offset = (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60) * (-1 if sign == "-" else 1)
+    return moment.timestamp() + float((seconds or "0").replace(",", ".")) - offset
