@@ -1,0 +1,29 @@
+"""What a run hands back: predictions, scores, a report and pictures. Importing this does not import torch."""
+
+from heta_pyg.reports.outputs import (
+    EMBEDDING_SUFFIXES,
+    PREDICTION_SUFFIXES,
+    check_output,
+    write_embeddings,
+    write_predictions,
+)
+from heta_pyg.reports.page import write_report
+from heta_pyg.reports.plan_picture import PICTURE_SUFFIXES, write_plan_picture
+from heta_pyg.reports.run_report import RunReport
+from heta_pyg.reports.scores import Scores, score
+from heta_pyg.reports.tensorboard_log import TensorBoardLog
+
+__all__ = [
+    "EMBEDDING_SUFFIXES",
+    "PICTURE_SUFFIXES",
+    "PREDICTION_SUFFIXES",
+    "RunReport",
+    "Scores",
+    "TensorBoardLog",
+    "check_output",
+    "score",
+    "write_embeddings",
+    "write_plan_picture",
+    "write_predictions",
+    "write_report",
+]

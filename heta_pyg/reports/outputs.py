@@ -1,0 +1,142 @@
+"""Predictions and embeddings under the users' own ids."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+import pyarrow.parquet as pq
+
+from heta_pyg.errors import HetaError
+from heta_pyg.files import cannot_write, write_array, written_aside
+
+PREDICTION_SUFFIXES = (".csv", ".parquet")
+EMBEDDING_SUFFIXES = (".npy", ".parquet", ".csv")
+_BATCH_CELLS = 1 << 22
+# Spreadsheets skip leading blanks, and some take the full-width signs too.
+_FORMULA = r"^[\t\r\n]|^[\s\p{Z}]*[-=+@\x{FF0B}\x{FF0D}\x{FF1D}\x{FF20}]"
+_SIGNED_NUMBER = r"^[-+]\d+(\.\d+)?([eE][-+]?\d+)?$"
+
+
+def check_output(path: Path, suffixes: Sequence[str]) -> None:
+    """Refuse a path that cannot be written, before any work is spent on its content. Creates nothing."""
+    if path.suffix.lower() not in suffixes:
+        raise HetaError(f"Cannot tell the format of {path}. End its name with {' or '.join(suffixes)}.")
+    try:
+        if path.is_dir():
+            raise HetaError(f"{path} is a folder. Give the name of a file.")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise HetaError(f"Cannot write {path}: {folder} is not a folder that you may write to. Choose another place.")
+
+
+def write_predictions(
+    path: Path,
+    probabilities: np.ndarray,
+    predictions: np.ndarray,
+    about: Mapping[str, Any],
+    extras: Mapping[str, np.ndarray],
+) -> None:
+    """Write `id`, `prediction` and `probability` for each target node, in node order, as CSV or Parquet.
+
+    Args:
+        path: A `.csv` or `.parquet` file.
+        probabilities: `[nodes]`, the probability of each node's predicted class.
+        predictions: `[nodes]`, class numbers.
+        about: The graph's. Without `class_names`, the classes stay numbers.
+        extras: The graph's. Without ids, the nodes' numbers stand in.
+    """
+    check_output(path, PREDICTION_SUFFIXES)
+    names = pa.array(map(str, about["class_names"]), pa.string()) if about.get("class_names") else None
+
+    def batches() -> Iterator[pa.Table]:
+        for rows, ids in _id_batches(extras, len(predictions), width=4):
+            classes = pa.array(np.asarray(predictions[rows], np.int64))
+            labels = classes if names is None else names.take(classes)
+            yield pa.table({"id": ids, "prediction": labels, "probability": _floats(probabilities[rows])})
+
+    _write_table(path, batches())
+
+
+def write_embeddings(path: Path, vectors: np.ndarray, extras: Mapping[str, np.ndarray]) -> None:
+    """Write `[nodes, width]` vectors, which may be a mapped file, a slice at a time.
+
+    A `.npy` file holds them alone. Parquet has the columns `id` and `embedding`, and CSV `id`, `e0`, `e1` and so on.
+    """
+    check_output(path, EMBEDDING_SUFFIXES)
+    suffix, width = path.suffix.lower(), vectors.shape[1]
+
+    def batches() -> Iterator[pa.Table]:
+        for rows, ids in _id_batches(extras, len(vectors), width):
+            block = _floats(vectors[rows])
+            if suffix == ".parquet":
+                yield pa.table({"id": ids, "embedding": pa.FixedSizeListArray.from_arrays(block.reshape(-1), width)})
+            else:
+                yield pa.table({"id": ids} | {f"e{index}": block[:, index] for index in range(width)})
+
+    if suffix == ".npy":
+        with written_aside(path) as aside:
+            write_array(aside, vectors)
+    else:
+        _write_table(path, batches())
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, np.promote_types(values.dtype, np.float32))
+
+
+def _id_batches(extras: Mapping[str, np.ndarray], count: int, width: int) -> Iterator[tuple[slice, pa.Array]]:
+    """At least one batch, so that a file without rows still gets its header."""
+    ids = None
+    if "id_offsets" in extras:
+        offsets, data = (pa.py_buffer(np.ascontiguousarray(extras[name])) for name in ("id_offsets", "id_bytes"))
+        try:
+            ids = pa.LargeStringArray.from_buffers(len(extras["id_offsets"]) - 1, offsets, data)
+            ids.validate(full=True)
+        except pa.ArrowException as error:
+            raise HetaError(f"The saved ids are damaged ({error}). Copy the run again, or train again.") from error
+        if len(ids) != count:
+            raise HetaError(f"There are {len(ids):,} saved ids for {count:,} nodes. Use the data of this run.")
+    step = max(1, _BATCH_CELLS // width)
+    for start in range(0, max(count, 1), step):
+        rows = slice(start, min(start + step, count))
+        yield rows, pa.array(np.arange(rows.start, rows.stop)) if ids is None else ids[rows]
+
+
+def _write_table(path: Path, batches: Iterator[pa.Table]) -> None:
+    first = next(batches)
+    with written_aside(path) as aside, aside.open("wb") as file:
+        if path.suffix.lower() == ".parquet":
+            with pq.ParquetWriter(file, first.schema) as writer:
+                for batch in chain([first], batches):
+                    writer.write_table(batch)
+        else:
+            file.write(",".join(first.column_names).encode() + b"\n")
+            for batch in chain([first], batches):
+                file.write(_csv_rows(batch))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _csv_rows(batch: pa.Table) -> pa.Buffer:
+    quoting, sink = "none", pa.BufferOutputStream()
+    for index, column in enumerate(batch.columns):
+        if column.type in (pa.string(), pa.large_string()):
+            batch = batch.set_column(index, batch.column_names[index], _kept_as_text(column))
+            if pc.any(pc.match_substring_regex(column, r'[,;"\t\r\n]')).as_py():
+                quoting = "needed"  # Arrow then quotes all text.
+    arrow_csv.write_csv(batch, sink, arrow_csv.WriteOptions(include_header=False, quoting_style=quoting))
+    return sink.getvalue()
+
+
+def _kept_as_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Put an apostrophe before what a spreadsheet would run. A number such as -1 is no formula."""
+    runs = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _SIGNED_NUMBER))
+    return pc.if_else(runs, pc.utf8_replace_slice(text, 0, 0, "'"), text)
