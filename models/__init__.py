@@ -1,5 +1,8 @@
 """The models that come with heta_pyg. None of them has a word of ranks."""
 
+from .hgt import HGT
+from .mag240m import MAG240MRGAT, MAG240MRSAGE
+from .rgat import RGAT, MLPerfRGAT
 from .rgcn import RGCN
 
-__all__ = ["RGCN"]
+__all__ = ["HGT", "MAG240MRGAT", "MAG240MRSAGE", "RGAT", "RGCN", "MLPerfRGAT"]

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from heta_pyg.distributed.exchanges import Exchanges
+from heta_pyg.distributed.ranks import Message
 
 Relation = tuple[str, str, str]
 Partials = Mapping[Relation, Tensor]
+_Key = TypeVar("_Key", str, Relation)
 
 
 class Route(Protocol):
@@ -35,11 +37,7 @@ class ToAll:
     rows: Sequence[range] = ()
 
     def collect(self, partials: Partials, relations: Sequence[Relation]) -> list[Partials]:
-        messages = self.exchanges.gather([partials.get(relation) for relation in relations])
-        by_rank: list[Partials] = [
-            {relation: tensor for relation, tensor in zip(relations, message, strict=True) if tensor is not None}
-            for message in messages
-        ]
+        by_rank = _by_relation(relations, self.exchanges.gather([partials.get(relation) for relation in relations]))
         return [self._join(by_rank, team) for team in self.teams] if self.teams else by_rank
 
     def _join(self, by_rank: list[Partials], team: Sequence[int]) -> Partials:
@@ -55,6 +53,59 @@ class ToAll:
             relation: cat([by_rank[rank][relation][rows] for rank, rows in overlaps.items()])
             for relation in by_rank[team[0]]
         }
+
+
+@dataclass(frozen=True)
+class ToOwners:
+    """Each row has one owner, who alone needs the result: one `all_to_all_single`.
+
+    A rank computes its relations for the rows of all owners, in rank order.
+
+    Attributes:
+        holders: The ranks that compute each relation of the layer.
+        counts: For each type that this rank has relations into, the number of rows of each of its owners.
+    """
+
+    exchanges: Exchanges
+    holders: Mapping[Relation, Sequence[int]]
+    counts: Mapping[str, Mapping[int, int]]
+
+    @property
+    def destinations(self) -> list[str]:
+        return list(dict.fromkeys(relation[2] for relation in self.holders))
+
+    def collect(self, partials: Partials, relations: Sequence[Relation]) -> list[Partials]:
+        outgoing: list[dict[Relation, Tensor]] = [{} for _ in range(self.exchanges.ranks.size)]
+        for relation, tensor in partials.items():
+            counts = self.counts[relation[2]]
+            pieces = tensor.split(list(counts.values())) if len(counts) > 1 else [tensor]
+            for owner, piece in zip(counts, pieces, strict=True):
+                outgoing[owner][relation] = piece
+        slots = [relation for relation in relations if relation in self.holders]
+        return _by_relation(slots, self.exchanges.route([[sent.get(r) for r in slots] for sent in outgoing]))
+
+    def spread(self, values: Mapping[_Key, Tensor], keys: Sequence[_Key]) -> dict[_Key, Tensor]:
+        """The way back: owners give values for their rows, by relation or type, to the ranks that compute those."""
+        if not keys:
+            return {}
+        readers = [
+            {rank for relation, ranks in self.holders.items() if key in (relation, relation[2]) for rank in ranks}
+            for key in keys
+        ]
+        messages = self.exchanges.route(
+            [
+                [values.get(key) if peer in wanting else None for key, wanting in zip(keys, readers, strict=True)]
+                for peer in range(self.exchanges.ranks.size)
+            ]
+        )
+        arrived = ([tensor for tensor in slot if tensor is not None] for slot in zip(*messages, strict=True))
+        return {key: cat(pieces) for key, pieces in zip(keys, arrived, strict=True) if pieces}
+
+
+def _by_relation(relations: Sequence[Relation], messages: Sequence[Message]) -> list[Partials]:
+    return [
+        {r: tensor for r, tensor in zip(relations, message, strict=True) if tensor is not None} for message in messages
+    ]
 
 
 def cat(tensors: Sequence[Tensor]) -> Tensor:

@@ -56,6 +56,20 @@ def sort_lists(indptr: np.ndarray, indices: np.ndarray) -> None:
                 gap = gap * 4 // 9
 
 
+@parallel
+def count_below(counts: np.ndarray, indptr: np.ndarray, indices: np.ndarray, limit: int) -> None:
+    """How many values of each sorted list are below `limit`."""
+    for row in prange(len(counts)):
+        low, high = indptr[row], indptr[row + 1]
+        while low < high:
+            middle = (low + high) // 2
+            if indices[middle] < limit:
+                low = middle + 1
+            else:
+                high = middle
+        counts[row] = low - indptr[row]
+
+
 @serial
 def drop_repeats(indptr: np.ndarray, indices: np.ndarray, degrees: np.ndarray) -> int:
     """Squeeze repeats out of sorted lists in place. Writes the new lengths to `degrees` and returns their sum."""

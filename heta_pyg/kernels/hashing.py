@@ -36,9 +36,9 @@ def shuffled(ids: np.ndarray, key: np.uint64) -> np.ndarray:
     return ids[np.argsort(_hash_each(frozen(ids), key))]
 
 
-def fill_uniform(matrix: np.ndarray, first_row: int, width: int, bound: float, key: np.uint64) -> None:
-    """Fill the first `width` columns from [-bound, bound), taking `matrix` as a table's rows from `first_row` on."""
-    _fill_uniform(matrix, first_row, width, bound, key)
+def fill_uniform(matrix: np.ndarray, ids: range, width: int, bound: float, key: np.uint64) -> None:
+    """Fill the first `width` columns from [-bound, bound), taking `matrix` as the rows `ids` of a table."""
+    _fill_uniform(matrix, ids.start, ids.step, width, bound, key)
 
 
 def dropout_mask(ids: np.ndarray, width: int, rate: float, key: np.uint64) -> np.ndarray:
@@ -66,9 +66,9 @@ def _hash_each(ids: np.ndarray, key: np.uint64) -> np.ndarray:
 
 
 @parallel
-def _fill_uniform(matrix: np.ndarray, first_row: int, width: int, bound: float, key: np.uint64) -> None:
+def _fill_uniform(matrix: np.ndarray, first_row: int, step: int, width: int, bound: float, key: np.uint64) -> None:
     for i in prange(len(matrix)):
-        row_key = mix(key, first_row + np.int64(i))
+        row_key = mix(key, first_row + step * np.int64(i))
         for channel in range(width):
             matrix[i, channel] = (2.0 * uniform(row_key, channel) - 1.0) * bound
 

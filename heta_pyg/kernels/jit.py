@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
+from threading import current_thread, main_thread
 from types import FunctionType
 from typing import Any
 
@@ -34,7 +35,8 @@ def parallel(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any) -> Any:
         threads = torch.get_num_threads()
         # OpenMP's threads do not survive a fork, such as that of a DataLoader worker.
-        if threads == 1 or os.getpid() != _IMPORTING_PROCESS:
+        # And Numba's fallback pool, where OpenMP is missing, serves only one caller at a time.
+        if threads == 1 or os.getpid() != _IMPORTING_PROCESS or current_thread() is not main_thread():
             return one_thread(*args)
         numba.set_num_threads(min(threads, _start_threads()))
         return many_threads(*args)

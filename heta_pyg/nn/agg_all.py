@@ -1,6 +1,6 @@
 """Cross-relation aggregation over ranks."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
 import torch
@@ -12,23 +12,25 @@ from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import CPU, Ranks
 from heta_pyg.distributed.routes import Partials, Route, ToAll, cat
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.nn.softmax import merge_packed
 from heta_pyg.sampling.blocks import Block
 
 Aggregation = str | Callable[[list[Tensor]], Tensor]
 
 
-def _add(tensors: Iterable[Tensor]) -> Tensor:
+def _add(tensors: Sequence[Tensor]) -> Tensor:
     return reduce(torch.add, tensors)
 
 
-_NAMED: dict[str, Callable[[list[Tensor]], Tensor]] = {
+_NAMED: dict[str, Callable[[Sequence[Tensor]], Tensor]] = {
     "sum": _add,
     "mean": _add,
-    "max": lambda tensors: torch.stack(tensors).max(0).values,
-    "min": lambda tensors: torch.stack(tensors).min(0).values,
+    "softmax": merge_packed,
+    "max": lambda tensors: torch.stack(list(tensors)).max(0).values,
+    "min": lambda tensors: torch.stack(list(tensors)).min(0).values,
 }
-# For these a rank adds up its own relations before it sends them.
-_ADDED_FIRST = ("sum", "mean")
+# For these a rank combines its own relations before it sends them.
+_COMBINED_FIRST = ("sum", "mean", "softmax")
 
 
 class AggAll(nn.Module):
@@ -41,7 +43,8 @@ class AggAll(nn.Module):
     Args:
         relations: The relations of all ranks, in the same order on each.
         aggr: `"sum"`, `"mean"`, `"max"`, `"min"`, or a function of a list of `[nodes, channels]` tensors, one for each
-            relation into a type, in the order of `relations`. It must treat each node on its own.
+            relation into a type, in the order of `relations`. It must treat each node on its own. With `"softmax"`
+            the partials are `[nodes, heads, channels + 2]`: a weighted sum, its denominator and its largest score.
         group: The process group. By default that of all ranks, if there is one.
     """
 
@@ -75,42 +78,47 @@ class AggAll(nn.Module):
         """The result for all output rows of a block, for the types that have relations into them."""
         if block.route is None:
             return self.combine([partials])
+        if (seeds := block.seeds) is None:
+            return self.over(block.route, partials)
         shared, local = {}, {}
         for relation, tensor in partials.items():
-            boundary = block.shared.get(relation[2], 0) - block.edges[relation].start
-            if relation in block.shared_relations:
+            boundary = seeds.count - block.edges[relation].start if relation[2] == seeds.target else 0
+            if relation in seeds.shared:
                 shared[relation] = tensor[:boundary]
-            if relation in block.local_relations:
+            if relation in seeds.local:
                 local[relation] = tensor[boundary:]
         results = self.over(block.route, shared), self.combine([local])
-        found = {
-            node_type: [result[node_type] for result in results if node_type in result] for node_type in block.nodes
-        }
-        return {node_type: cat(pieces) for node_type, pieces in found.items() if pieces}
+        return {t: cat(pieces) for t in block.nodes if (pieces := [result[t] for result in results if t in result])}
 
-    def over(self, route: Route, partials: Partials) -> dict[NodeType, Tensor]:
-        return self.combine(route.collect(self._add_own(partials), self.relations))
+    def over(self, route: Route, partials: Partials, *terms: Partials) -> dict[NodeType, Tensor]:
+        """Send `partials` along a route, and combine what arrives. `terms` are added to their relations first."""
+        return self.combine([*route.collect(self._combine_own(partials), self.relations), *terms])
 
     def combine(self, contributions: Sequence[Partials]) -> dict[NodeType, Tensor]:
-        """Combine partials that are already here."""
+        """Combine partials that are already here. A cut relation has one from each of its ranks."""
+        merge = merge_packed if self.aggr == "softmax" else _add
         by_type: dict[NodeType, list[Tensor]] = {}
         for relation in self.relations:
             if pieces := [partials[relation] for partials in contributions if relation in partials]:
-                by_type.setdefault(relation[2], []).append(_add(pieces))
+                by_type.setdefault(relation[2], []).append(merge(_without_markers(pieces)))
         return {node_type: self._reduce(tensors) for node_type, tensors in by_type.items()}
 
     def _reduce(self, tensors: list[Tensor]) -> Tensor:
         if callable(self.aggr):
             return self.aggr(tensors)
-        out = _NAMED[self.aggr]([tensor for tensor in tensors if tensor.shape[-1]] or tensors)
+        out = _NAMED[self.aggr](_without_markers(tensors))
         return out / len(tensors) if self.aggr == "mean" else out
 
-    def _add_own(self, partials: Partials) -> Mapping[EdgeType, Tensor]:
-        if self.aggr not in _ADDED_FIRST:
+    def _combine_own(self, partials: Partials) -> Partials:
+        if callable(self.aggr) or self.aggr not in _COMBINED_FIRST:
             return partials
-        # The sum takes the place of the first relation. The others stay, with no channels, to count in the mean.
+        # The result takes the first relation's place. The others stay, as markers with no channels, for the mean.
         message = {relation: tensor.detach()[..., :0] for relation, tensor in partials.items()}
         for node_type in dict.fromkeys(relation[2] for relation in partials):
             own = [relation for relation in partials if relation[2] == node_type]
-            message[own[0]] = _add(partials[relation] for relation in own)
+            message[own[0]] = _NAMED[self.aggr]([partials[relation] for relation in own])
         return message
+
+
+def _without_markers(tensors: list[Tensor]) -> list[Tensor]:
+    return [tensor for tensor in tensors if tensor.shape[-1:] != (0,)] or tensors[:1]

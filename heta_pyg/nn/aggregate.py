@@ -19,8 +19,8 @@ def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
     """`[adjacency.num_rows, width]`: the sum or mean of each row's neighbors in `x`, and zero where there are none."""
     if not kernels_can_read(x):
         assert isinstance(x, Tensor)
-        mode = "mean" if mean else "sum"
-        return F.embedding_bag(adjacency.indices, x, adjacency.indptr, mode=mode, include_last_offset=True)
+        total = F.embedding_bag(adjacency.indices, x, adjacency.indptr, mode="sum", include_last_offset=True)
+        return total / adjacency.divisors().unsqueeze(1) if mean else total
     return _Aggregate.apply(anchor_of(x), x, adjacency, mean)
 
 
@@ -41,7 +41,7 @@ class _Aggregate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
         out = torch.empty(adjacency.num_rows, x.shape[1], dtype=x.dtype)
-        counts = adjacency.indptr.diff().clamp_(min=1).to(x.dtype)
+        counts = adjacency.divisors().to(x.dtype)
         scale = (counts.reciprocal_() if mean else counts.fill_(1)).numpy()
         matrix, ids = locate(x, adjacency.indices)
         sum_rows(out.numpy(), matrix, adjacency.indptr.numpy(), ids, scale)

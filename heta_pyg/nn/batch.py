@@ -1,12 +1,12 @@
 """What a model is called with."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from heta_pyg.data.schema import NodeType
-from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.sampling.blocks import Block
 
@@ -20,6 +20,7 @@ class Batch:
         y: Their labels.
         size: The number of seeds on all ranks together. Divide a summed loss by it.
         x: The input rows of each type. Index them, as in `x[type][:]`, to get a tensor.
+        input_ids: The nodes that those are.
         blocks: What each layer computes.
     """
 
@@ -27,8 +28,8 @@ class Batch:
     y: Tensor
     size: int
     x: dict[NodeType, Input]
+    input_ids: Mapping[NodeType, np.ndarray]
     blocks: list[Block]
-    exchanges: Exchanges
 
     @property
     def input_nodes(self) -> int:

@@ -4,13 +4,16 @@ The PyG conv keeps its parameters; these are views of it.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch_geometric.nn import GraphConv, Linear, MeanAggregation, SAGEConv, SumAggregation
+from torch_geometric.nn import GATConv, GraphConv, Linear, MeanAggregation, SAGEConv, SumAggregation
 
 from heta_pyg.nn.aggregate import Input, aggregate
+from heta_pyg.nn.attend import attend
+from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 
 _GLOBAL_HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
@@ -25,17 +28,58 @@ class LinearConv:
     mean: bool
 
     def __call__(self, x: Input, x_dst: Tensor, adjacency: Adjacency) -> Tensor:
-        out = F.linear(aggregate(x, adjacency, self.mean), self.neighbors.weight, self.neighbors.bias)
-        return out if self.root is None else out + F.linear(x_dst, self.root.weight)
+        return _plus(self.from_neighbors(x, adjacency), self.from_node(x_dst))
+
+    def from_neighbors(self, x: Input, adjacency: Adjacency) -> Tensor:
+        return F.linear(aggregate(x, adjacency, self.mean), self.neighbors.weight)
+
+    def from_node(self, x_dst: Tensor) -> Tensor | None:
+        return _affine(x_dst, self.root, self.neighbors.bias)
 
 
-def fuse(conv: nn.Module) -> LinearConv | None:
+@dataclass(frozen=True)
+class AttentionConv:
+    """`GATConv`. Its attention vectors are folded through the projections, so that they score raw rows."""
+
+    conv: GATConv
+
+    def __call__(self, x: Input, x_dst: Tensor, adjacency: Adjacency) -> Tensor:
+        return _plus(self.join_heads(self.softmax(x, adjacency, self.offset(x_dst))), self.from_node(x_dst))
+
+    def offset(self, x_dst: Tensor) -> Tensor:
+        """`[rows, heads]`: the destination's part of each score."""
+        return F.linear(x_dst, self._folded(self.conv.att_dst, self.conv.lin_dst).squeeze(1))
+
+    def softmax(self, x: Input, adjacency: Adjacency, offset: Tensor) -> Softmax:
+        query, value = self._folded(self.conv.att_src, self.conv.lin_src), self._by_head(self.conv.lin_src).mT
+        return attend(x, adjacency, query, offset, self.conv.negative_slope, value)
+
+    def join_heads(self, softmax: Softmax) -> Tensor:
+        return softmax.result().flatten(1) if self.conv.concat else softmax.result().mean(1)
+
+    def from_node(self, x_dst: Tensor) -> Tensor | None:
+        return _affine(x_dst, self.conv.res, self.conv.bias)
+
+    def _by_head(self, linear: Linear | None) -> Tensor:
+        return (linear or self.conv.lin).weight.unflatten(0, (self.conv.heads, -1))
+
+    def _folded(self, attention: Tensor, linear: Linear | None) -> Tensor:
+        return attention.transpose(0, 1) @ self._by_head(linear)
+
+
+Fused = LinearConv | AttentionConv
+
+
+def fuse(conv: Any) -> Fused | None:
     """The fused form of a conv, if its exact class and settings are known and nothing observes or alters it."""
-    if type(conv) not in (SAGEConv, GraphConv) or not is_plain(conv):
-        return None
-    if type(conv.aggr_module) not in (MeanAggregation, SumAggregation) or conv.node_dim not in (0, -2):
+    if type(conv) not in (SAGEConv, GraphConv, GATConv) or not is_plain(conv):
         return None
     mean = type(conv.aggr_module) is MeanAggregation
+    if not (mean or type(conv.aggr_module) is SumAggregation) or conv.node_dim not in (0, -2):
+        return None
+    if type(conv) is GATConv:
+        unknown = mean or conv.add_self_loops or conv.lin_edge is not None or (conv.dropout and conv.training)
+        return None if unknown else AttentionConv(conv)
     if type(conv) is GraphConv:
         return LinearConv(conv.lin_rel, conv.lin_root, mean)
     if conv.normalize or conv.project:
@@ -58,3 +102,13 @@ def is_plain(conv: nn.Module) -> bool:
         if any(hooks for name, hooks in attributes.items() if name.endswith("_hooks") and "state_dict" not in name):
             return False
     return True
+
+
+def _affine(x: Tensor, linear: Linear | None, bias: Tensor | None) -> Tensor | None:
+    if linear is not None:
+        return F.linear(x, linear.weight, bias)
+    return None if bias is None else bias.expand(len(x), -1)
+
+
+def _plus(out: Tensor, term: Tensor | None) -> Tensor:
+    return out if term is None else out + term.to(out.dtype)

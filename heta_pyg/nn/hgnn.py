@@ -1,12 +1,14 @@
 """The base of all models."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from heta_pyg.data.schema import NodeType
+from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import dropout_mask, key_of
 from heta_pyg.nn.agg_all import Aggregation
 from heta_pyg.nn.aggregate import Input
@@ -36,21 +38,28 @@ class HGNN(nn.Module):
         root: Whether to add a linear map of the node itself, one for each type.
         head: Whether a linear map gives the classes. If not, the last layer does.
         activation: Applied between layers.
+        layer: In place of `conv`, `aggr` and `root`: makes a whole layer from `(spec, index, output width)`.
     """
 
     def __init__(
         self,
         spec: ModelSpec,
-        conv: MakeConv,
+        conv: MakeConv | None = None,
         aggr: Aggregation = "sum",
         root: bool = True,
         head: bool = False,
         activation: Callable[[Tensor], Tensor] = F.relu,
+        layer: Callable[[ModelSpec, int, int], nn.Module] | None = None,
     ) -> None:
         super().__init__()
+        if (conv is None) == (layer is None):
+            raise HetaError("HGNN needs either conv, which makes each relation's conv, or layer. Pass one of them.")
+        if conv is not None:
+            layer = partial(RelationLayer, conv=conv, aggr=aggr, root=root)
+        assert layer is not None
         self.spec, self.activation = spec, activation
-        widths = [spec.hidden] * (spec.layers - 1) + [spec.hidden if head else spec.classes]
-        self.layers = nn.ModuleList(RelationLayer(spec, i, width, conv, aggr, root) for i, width in enumerate(widths))
+        self.widths = [spec.hidden] * (spec.layers - 1) + [spec.hidden if head else spec.classes]
+        self.layers = nn.ModuleList(layer(spec, index, width) for index, width in enumerate(self.widths))
         with spec.seeded("head"):
             self.head: nn.Module = nn.Linear(spec.hidden, spec.classes) if head else nn.Identity()
 
@@ -59,11 +68,14 @@ class HGNN(nn.Module):
         h: Mapping[NodeType, Input] = batch.x
         for block in batch.blocks:
             h = self.run_layer(h, block)
-        if len(batch.seeds):
-            logits = self.classify(h[self.spec.target][:], batch.blocks[-1])
-        else:
-            logits = torch.zeros(0, self.spec.classes, device=batch.y.device, requires_grad=torch.is_grad_enabled())
-        return batch.exchanges.finish(logits)[0]
+        return batch.blocks[-1].exchanges.finish(self.logits(h, batch.blocks[-1], len(batch.seeds)))[0]
+
+    def logits(self, h: Mapping[NodeType, Input], block: Block, count: int) -> Tensor:
+        """`classify` on the last layer's output, or on no rows if this rank scores none."""
+        if count:
+            return self.classify(h[self.spec.target][:], block)
+        nothing = next(self.parameters()).new_zeros(0, self.widths[-1], requires_grad=torch.is_grad_enabled())
+        return self.classify(nothing, block)
 
     def run_layer(self, h: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
         return self.after_layer(self.layers[block.layer](h, block), block)
@@ -89,7 +101,7 @@ class HGNN(nn.Module):
             name: Tells apart several uses in one layer.
         """
         rate = self.spec.dropout if rate is None else rate
-        if not self.training or rate == 0:
+        if not self.training or rate == 0 or not len(h):
             return h
         key = key_of(*block.key, "dropout", block.layer, node_type, name)
         keep = torch.from_numpy(dropout_mask(block.nodes[node_type], h.shape[1], rate, key))

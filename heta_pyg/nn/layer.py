@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.distributed.routes import ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll, Aggregation
 from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.by_source import combine_by_source
 from heta_pyg.nn.keyed import KeyedModules
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.spec import ModelSpec
@@ -38,10 +40,13 @@ class RelationLayer(nn.Module):
 
     def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
         own = output_rows(x, block)
-        partials = self.shard(x, block.edges, own)
-        for relation, partial in partials.items():
-            self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
-        combined = self.agg_all.on_block(block, partials)
+        if isinstance(block.route, ToOwners):
+            combined = combine_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
+        else:
+            partials = self.shard(x, block.edges, own)
+            for relation, partial in partials.items():
+                self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
+            combined = self.agg_all.on_block(block, partials)
         return {node_type: self._update(node_type, rows, combined.get(node_type)) for node_type, rows in own.items()}
 
     def _update(self, node_type: NodeType, rows: Tensor, combined: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import key_of
 
 
@@ -33,6 +34,21 @@ class ModelSpec:
     def widths(self, layer: int) -> dict[NodeType, int]:
         """The input widths of a layer."""
         return self.in_channels if layer == 0 else dict.fromkeys(self.in_channels, self.hidden)
+
+    def head_width(self, width: int) -> int:
+        """The channels of each attention head, in a layer of this width."""
+        if width % self.heads:
+            raise HetaError(f"--hidden {width} cannot be divided between --heads {self.heads}. Make it a multiple.")
+        return width // self.heads
+
+    def common_width(self) -> int:
+        """The input width, for a model that needs all types to have the same."""
+        if len(set(self.in_channels.values())) > 1:
+            raise HetaError(
+                f"This model needs inputs of one width for all node types, and they have {self.in_channels}. "
+                f"Give the types features of one width, with --embed-dim the same for those that have none."
+            )
+        return self.in_channels[self.target]
 
     @contextmanager
     def seeded(self, *name: Any) -> Iterator[None]:

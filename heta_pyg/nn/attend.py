@@ -1,0 +1,92 @@
+"""Attention over raw rows: score them with a folded query, sum them for each head, and leave projecting for last."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from heta_pyg.cache.rows import Rows
+from heta_pyg.kernels import attention
+from heta_pyg.nn.aggregate import Input, anchor_of, kernels_can_read, locate
+from heta_pyg.nn.softmax import Softmax
+from heta_pyg.sampling.blocks import Adjacency
+
+
+def attend(x: Input, adjacency: Adjacency, query: Tensor, offset: Tensor, slope: float, value: Tensor) -> Softmax:
+    """The softmax over each row's neighbors `j` of `leaky_relu(x[j] @ query + offset)`, applied to `x[j] @ value`.
+
+    Args:
+        query: `[heads, rows, width]`, or `[heads, 1, width]` if all rows have the same.
+        offset: `[rows, heads]`.
+        value: `[heads, width, channels]`.
+    """
+    if kernels_can_read(x):
+        total, denominator, maximum = _Attend.apply(
+            anchor_of(x), query.to(x.dtype), offset.to(x.dtype), x, adjacency, slope
+        )
+    else:
+        assert isinstance(x, Tensor)
+        wide = torch.promote_types(x.dtype, torch.float32)
+        total, denominator, maximum = _attend_with_torch(x.to(wide), adjacency, query.to(wide), offset.to(wide), slope)
+        total = total.to(x.dtype)
+    return Softmax(torch.bmm(total, value).transpose(0, 1), denominator.unsqueeze(-1), maximum.unsqueeze(-1))
+
+
+def _attend_with_torch(
+    x: Tensor, adjacency: Adjacency, query: Tensor, offset: Tensor, slope: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    sources, rows = adjacency.indices, adjacency.destinations()
+    if query.shape[1] == 1:
+        scores = (x @ query[:, 0].T)[sources]
+    else:
+        neighbors = x[sources]
+        scores = torch.stack([(neighbors * head[rows]).sum(1) for head in query], dim=1)
+    scores = F.leaky_relu(scores + offset[rows], slope)
+    maximum = torch.full_like(offset, torch.finfo(offset.dtype).min)
+    maximum.scatter_reduce_(0, rows.unsqueeze(1).expand_as(scores), scores.detach(), "amax")
+    weights = (scores - maximum[rows]).exp()
+    totals = [
+        F.embedding_bag(sources, x, adjacency.indptr, mode="sum", per_sample_weights=head, include_last_offset=True)
+        for head in weights.T.contiguous()
+    ]
+    return torch.stack(totals), torch.zeros_like(offset).index_add(0, rows, weights), maximum
+
+
+class _Attend(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, anchor: Tensor, query: Tensor, offset: Tensor, x: Input, adjacency: Adjacency, slope: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        total = query.new_empty(len(query), adjacency.num_rows, x.shape[1])
+        denominator, maximum = offset.new_empty(offset.shape), offset.new_empty(offset.shape)
+        matrix, ids = locate(x, adjacency.indices)
+        ctx.edges = matrix, adjacency.indptr.numpy(), ids
+        outputs = total.numpy(), denominator.numpy(), maximum.numpy()
+        ctx.weights = attention.attend(outputs, ctx.edges, query.detach().numpy(), offset.detach().numpy(), slope)
+        ctx.rows, ctx.shape, ctx.adjacency, ctx.slope = x if isinstance(x, Rows) else None, x.shape, adjacency, slope
+        ctx.save_for_backward(anchor, query)  # The anchor, so that autograd notices if `x` is changed in place.
+        ctx.mark_non_differentiable(maximum)
+        ctx.set_materialize_grads(False)
+        return total, denominator, maximum
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_total: Tensor | None, grad_denominator: Tensor | None, _: None) -> Any:
+        if grad_total is None or grad_denominator is None:  # `attend`'s callers use both or neither.
+            return (None,) * 6
+        query = ctx.saved_tensors[1].detach()
+        grad_query, grad_offset = query.new_empty(query.shape), query.new_empty(grad_denominator.shape)
+        grads = grad_total.contiguous().numpy(), grad_denominator.numpy()
+        grad_scores = attention.attend_backward(
+            grad_query.numpy(), grad_offset.numpy(), grads, ctx.edges, ctx.weights, ctx.slope
+        )
+        grad_x = None
+        if ctx.needs_input_grad[0]:
+            grad_x, add = (query.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+            edges = ctx.adjacency.indptr.numpy(), ctx.adjacency.indices.numpy()
+            attention.spread_attention(
+                grad_x.numpy(), add, edges, (ctx.weights, grads[0]), (grad_scores, query.numpy())
+            )
+        return grad_x if ctx.rows is None else None, grad_query, grad_offset, None, None, None

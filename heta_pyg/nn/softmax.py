@@ -1,0 +1,45 @@
+"""A softmax-weighted sum in pieces, which can be merged across relations and ranks."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+# What PyG adds to the denominator, which also makes the result zero for a node with no edges.
+_EPSILON = 1e-16
+
+
+class Softmax(NamedTuple):
+    """With `w = exp(score - maximum)` for each edge, the sums of `w * value` and of `w`.
+
+    The shapes are `[nodes, heads, channels]`, and `[nodes, heads, 1]` twice. The maximum only keeps the sums in
+    range, so no gradient flows through it.
+    """
+
+    total: Tensor
+    denominator: Tensor
+    maximum: Tensor
+
+    @classmethod
+    def unpack(cls, packed: Tensor) -> Self:
+        total, denominator, maximum = packed.split([packed.shape[-1] - 2, 1, 1], dim=-1)
+        return cls(total, denominator, maximum.detach())
+
+    def pack(self) -> Tensor:
+        return torch.cat([self.total.to(self.maximum.dtype), self.denominator, self.maximum], dim=-1)
+
+    def result(self) -> Tensor:
+        return self.total * (self.denominator + _EPSILON).reciprocal()
+
+
+def merge_packed(pieces: Sequence[Tensor]) -> Tensor:
+    """The packed softmax over the edges of all the pieces."""
+    if len(pieces) == 1:
+        return pieces[0]
+    maxima = [piece.detach()[..., -1:] for piece in pieces]
+    maximum = reduce(torch.maximum, maxima)
+    merged = reduce(torch.add, (piece * (own - maximum).exp() for piece, own in zip(pieces, maxima, strict=True)))
+    merged[..., -1:] = maximum
+    return merged
