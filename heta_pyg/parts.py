@@ -1,7 +1,9 @@
 """Partitioning from Python."""
 
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,16 @@ from torch_geometric.data import HeteroData
 
 from heta_pyg.data.graph import Graph
 from heta_pyg.errors import HetaError
-from heta_pyg.options import DEFAULT_FANOUT
-from heta_pyg.partitioning.folder import open_partition, write_partition
+from heta_pyg.files import cannot_write
+from heta_pyg.options import DEFAULT_FANOUT, Options
 from heta_pyg.partitioning.inputs import Data, open_data, plan_for
 from heta_pyg.partitioning.metatree import Metapath
 from heta_pyg.partitioning.plan import Part, Plan
+from heta_pyg.partitioning.planner import whole_plan
+from heta_pyg.partitioning.stored import open_partition
+from heta_pyg.partitioning.traits import ModelTraits
+from heta_pyg.partitioning.write import write_partition
+from heta_pyg.training.models import build_model, traits_of
 
 
 def partition(
@@ -25,6 +32,7 @@ def partition(
     target: str | None = None,
     num_layers: int | None = None,
     metapaths: Sequence[Metapath] | None = None,
+    layout: str = "meta",
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     **options: Any,
@@ -42,24 +50,43 @@ def partition(
         target: The type whose nodes are classified. By default, the only one with `y`.
         num_layers: The depth of the model. By default, the length of `fanout`, which is 2.
         metapaths: The relations to use, each path from the target outward. By default all, breadth-first.
+        layout: `"meta"` for the paper's meta-partitioning, `"source"` or `"auto"`.
         out: A folder to write the partition to, for `heta train`, `Engine` and `load_part`.
         overwrite: Whether to replace a partition that is already in `out`.
         **options: Other options of `heta partition`, such as `fanout`.
 
     Returns:
         The plan, and a `HeteroData` for each part. Nodes keep their ids, and tensors are shared with `data`.
+        Where a type is cut, a part has the features of `plan.parts[i].rows[type]` and the edges from those nodes.
     """
     if num_layers is not None:
         fanout = options.setdefault("fanout", (DEFAULT_FANOUT + DEFAULT_FANOUT[-1:] * num_layers)[: max(num_layers, 0)])
         if len(fanout) != num_layers:
             raise HetaError(f"num_layers is {num_layers}, but fanout is {fanout}. Give one number for each layer.")
-    graph, settings = open_data(data, {"parts": num_parts, "target": target, "metapaths": metapaths, **options})
-    plan = plan_for(graph, settings)
-    if out is not None:
-        plan = write_partition(Path(out), graph, plan, settings, overwrite)
-    if isinstance(data, HeteroData):
-        return plan, [_select(data, part) for part in plan.parts]
-    return plan, [_convert(graph, part) for part in plan.parts]
+    given = {"parts": num_parts, "target": target, "metapaths": metapaths, "layout": layout, **options}
+    with planned(data, given, None if out is None else Path(out)) as (graph, settings, plan, _):
+        if out is not None:
+            plan = write_partition(Path(out), graph, plan, settings, overwrite)
+        if isinstance(data, HeteroData) and settings.prepare is None:
+            return plan, [_select(data, graph, plan, part) for part in plan.parts]
+        return plan, [_convert(graph, plan, part) for part in plan.parts]
+
+
+@contextmanager
+def planned(
+    data: Data, given: Mapping[str, Any], out: Path | None, ranks: int | None = None
+) -> Iterator[tuple[Graph, Options, Plan, ModelTraits]]:
+    """The graph with its plan. What a recipe derives from it is kept beside `out`, where there is room for it."""
+    beside = None if out is None else next(parent for parent in out.resolve().parents if parent.is_dir())
+    try:
+        scratch = tempfile.TemporaryDirectory(prefix=".heta-", dir=beside)
+    except OSError as error:
+        raise cannot_write(out or Path(tempfile.gettempdir()), error) from error
+    with scratch:
+        graph, options = open_data(data, given, Path(scratch.name))
+        whole = whole_plan(graph.schema, options)
+        traits = traits_of(build_model(graph.schema, options), whole)
+        yield graph, options, plan_for(graph, whole, options, traits, ranks), traits
 
 
 def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
@@ -67,29 +94,36 @@ def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
     stored = open_partition(Path(folder))
     if not 0 <= number < len(stored.plan.parts):
         raise HetaError(f"{folder} has no part {number}. Choose from 0 to {len(stored.plan.parts) - 1}.")
-    return _convert(stored.graph(), stored.plan.parts[number])
+    return _convert(stored.graph(), stored.plan, stored.plan.parts[number])
 
 
-def _select(data: HeteroData, part: Part) -> HeteroData:
-    selected = HeteroData()
-    for node_type, rows in part.rows.items():
-        selected[node_type].update({**data[node_type].to_dict(), "num_nodes": len(rows)})
-    for relation in part.relations:
-        selected[relation].update(data[relation].to_dict())
+def _select(data: HeteroData, graph: Graph, plan: Plan, part: Part) -> HeteroData:
+    if any(plan.is_cut(part, node_type) for node_type in part.rows):
+        return _convert(graph, plan, part)
+    selected = _with_counts(plan, part)
+    for key in (*part.rows, *part.relations):
+        selected[key].update(data[key].to_dict())
     return selected
 
 
-def _convert(graph: Graph, part: Part) -> HeteroData:
-    data, target = HeteroData(), graph.schema.target
-    for node_type, rows in part.rows.items():
-        data[node_type].num_nodes = len(rows)
-        if node_type in graph.features:
-            data[node_type].x = torch.tensor(graph.features[node_type])
+def _convert(graph: Graph, plan: Plan, part: Part) -> HeteroData:
+    data, target = _with_counts(plan, part), graph.schema.target
+    for node_type in part.rows.keys() & graph.features.keys():
+        data[node_type].x = torch.tensor(graph.feature_rows(node_type, part.rows[node_type]))
     for relation in part.relations:
-        lists = graph.csc(relation)
+        is_cut = plan.is_cut(part, relation[0])
+        lists = graph.cut(relation, part.rows[relation[0]]).lists if is_cut else graph.csc(relation)
         data[relation].edge_index = torch.from_numpy(np.stack([lists.indices, lists.destinations()]))
     if target in part.rows:
         data[target].y = torch.tensor(graph.labels, dtype=torch.int64)
         for split, ids in graph.splits.items():
             data[target][f"{split}_mask"] = torch.from_numpy(np.isin(np.arange(len(graph.labels)), ids))
+    return data
+
+
+def _with_counts(plan: Plan, part: Part) -> HeteroData:
+    data = HeteroData()
+    for node_type, nodes in plan.schema.nodes.items():
+        if node_type in part.rows or any(relation[2] == node_type for relation in part.relations):
+            data[node_type].num_nodes = nodes.count
     return data

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from heta_pyg.files import row_chunks
 from heta_pyg.kernels import csc
 from heta_pyg.kernels.jit import frozen
 
@@ -31,6 +32,30 @@ class CSC:
 
     def destinations(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
+
+    def cut_offsets(self, sources: range) -> tuple[np.ndarray, np.ndarray]:
+        """For the edges from a range of sources: their `indptr`, and how many neighbors each node has before them."""
+        before, through = np.empty((2, len(self.indptr) - 1), np.int64)
+        csc.count_below(before, frozen(self.indptr), frozen(self.indices), sources.start)
+        csc.count_below(through, frozen(self.indptr), frozen(self.indices), sources.stop)
+        return csc.offsets(through - before), before
+
+    def cut_indices(self, sources: range) -> Iterator[np.ndarray]:
+        return (chunk[(chunk >= sources.start) & (chunk < sources.stop)] for chunk in row_chunks(self.indices))
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The edges of a relation that come from one range of sources, and what places them in the whole lists.
+
+    Attributes:
+        whole: The `indptr` of the whole relation.
+        skipped: For each destination, the number of its neighbors before the range.
+    """
+
+    lists: CSC
+    whole: np.ndarray
+    skipped: np.ndarray
 
 
 @dataclass(frozen=True)

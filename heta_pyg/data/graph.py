@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from heta_pyg.data.edges import CSC, EdgeList
+from heta_pyg.data.edges import CSC, Cut, EdgeList
 from heta_pyg.data.labels import class_ids, labelled_splits
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError
@@ -77,6 +77,14 @@ class Graph:
     def csc(self, relation: EdgeType) -> CSC:
         edges, nodes = self.edges[relation], self.schema.nodes
         return edges if isinstance(edges, CSC) else edges.to_csc(nodes[relation[0]].count, nodes[relation[2]].count)
+
+    def cut(self, relation: EdgeType, sources: range) -> Cut:
+        whole = self.csc(relation)
+        indptr, skipped = whole.cut_offsets(sources)
+        return Cut(CSC(indptr, np.concatenate([whole.indices[:0], *whole.cut_indices(sources)])), whole.indptr, skipped)
+
+    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+        return self.features[node_type][rows.start : rows.stop]
 
     def indptr(self, relation: EdgeType) -> np.ndarray:
         """The in-degrees as offsets, which need no sort unless repeated edges are dropped."""

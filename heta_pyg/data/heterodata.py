@@ -25,7 +25,7 @@ def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Graph:
     target = _choose_target(stores, target)
     ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
     counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
-    features = {name: _features(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
+    features = {name: feature_matrix(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
     return Graph.build(
         counts,
         {node_type: matrix for node_type, matrix in features.items() if matrix.shape[1]},
@@ -71,7 +71,7 @@ def _array(value: Any, what: str) -> np.ndarray:
     return value
 
 
-def _features(node_type: NodeType, x: Any) -> np.ndarray:
+def feature_matrix(node_type: NodeType, x: Any) -> np.ndarray:
     matrix = _array(x, f"x of node type {node_type!r}")
     matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
     return np.ascontiguousarray(matrix, matrix.dtype if matrix.dtype.kind == "f" else np.float32)

@@ -1,16 +1,23 @@
-"""Joining the other ranks of a run."""
+"""Joining the other ranks of a run, and telling them why this one leaves early."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 
 from heta_pyg.distributed.launch import RENDEZVOUS_FILE
-from heta_pyg.distributed.ranks import Ranks
-from heta_pyg.errors import RankLostError
+from heta_pyg.distributed.ranks import Ranks, lost
+from heta_pyg.errors import HetaError, RankLostError
+
+_CAUSE = "heta_pyg/cause"
+# The store may be out of reach by the time that a rank fails, and its calls would then wait for long.
+_STORE_SECONDS = 1.0
 
 
 @contextmanager
@@ -23,18 +30,90 @@ def joined(timeout: float) -> Iterator[Ranks]:
     if size == 1:
         yield Ranks()
         return
-    rank, path = int(os.environ.get("RANK", "0")), os.environ.get(RENDEZVOUS_FILE)
-    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-    try:
-        # A file needs no port, so local ranks open none beyond Gloo's on the loopback.
-        store = dist.FileStore(path, size) if path else None
-        dist.init_process_group(backend, timeout=timedelta(seconds=timeout), world_size=size, rank=rank, store=store)
-    except (RuntimeError, ValueError) as error:
-        raise RankLostError(
-            f"Rank {rank} could not join the {size} ranks ({str(error).splitlines()[0]}). "
-            f"Check that all of them started; if they are only slow, raise --timeout."
-        ) from error
+    rank = int(os.environ.get("RANK", "0"))
+    store = _join(rank, size, timedelta(seconds=timeout))
     try:
         yield Ranks(dist.group.WORLD)
+    except RankLostError as error:
+        causes: list[bytes] = []
+        _briefly(lambda: causes.extend([store.get(_CAUSE)] if store.check([_CAUSE]) else []))
+        raise RankLostError(causes[0].decode()) if causes else error from None
+    except Exception as error:
+        cause = str(error) if isinstance(error, HetaError) else f"{type(error).__name__}: {error}"
+        _briefly(lambda: store.compare_set(_CAUSE, "", f"Rank {rank} failed: {cause[:2000]}"))
+        raise
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def second_group(ranks: Ranks, timeout: float) -> Iterator[Ranks]:
+    """The same ranks in a group of their own, for host tensors that another thread sends."""
+    if ranks.size == 1:
+        yield ranks
+        return
+    try:
+        group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+    except RuntimeError as error:
+        raise lost(ranks.rank, error) from error
+    try:
+        yield Ranks(group)
+    finally:
+        dist.destroy_process_group(group)
+
+
+def _join(rank: int, size: int, timeout: timedelta) -> dist.Store:
+    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
+    address = f"{os.environ.get('MASTER_ADDR')}, port {os.environ.get('MASTER_PORT')}"
+    try:
+        store: dist.Store
+        if path := os.environ.get(RENDEZVOUS_FILE):
+            store = dist.FileStore(path, size)  # It needs no port, so local ranks open only Gloo's, on the loopback.
+        else:
+            store, _, _ = next(dist.rendezvous("env://", rank, size, timeout=timeout))
+        store.set_timeout(timeout)
+        store = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
+        dist.init_process_group(backend, timeout=timeout, world_size=size, rank=rank, store=store)
+    except (RuntimeError, ValueError) as error:
+        if "EADDRINUSE" in str(error) or "address already in use" in str(error).lower():
+            raise HetaError(f"The rendezvous address {address} is in use. Choose another --master-port.") from error
+        raise RankLostError(
+            f"Rank {rank} could not join the {size} ranks{'' if path else f' at {address}'}: "
+            f"{str(error).splitlines()[0]} Check that all of them started and can reach each other; "
+            f"if they are only slow, raise --timeout."
+        ) from error
+    return store
+
+
+def _attempt(store: dist.Store, rank: int, size: int, timeout: timedelta) -> str:
+    """A name for this start of the ranks. torchrun keeps its store over restarts, with the dead ranks' addresses.
+
+    Each other rank leaves a fresh word, and waits until rank 0 files the name under that word.
+    """
+    word = uuid.uuid4().hex
+    if rank:
+        store.set(f"heta_pyg/word/{rank}", word)
+        name = store.get(f"heta_pyg/name/{word}").decode()
+        store.set(f"{name}/here/{rank}", "")
+        return name
+    deadline = time.monotonic() + timeout.total_seconds()
+    while absent := [peer for peer in range(1, size) if not store.check([f"{word}/here/{peer}"])]:
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"rank {', '.join(map(str, absent))} did not arrive in {timeout.total_seconds():g} s.")
+        for peer in absent:
+            if store.check([key := f"heta_pyg/word/{peer}"]) and not store.check(
+                [f"heta_pyg/name/{(theirs := store.get(key).decode())}"]
+            ):
+                store.set(f"heta_pyg/name/{theirs}", word)
+        time.sleep(0.02)
+    return word
+
+
+def _briefly(call: Callable[[], object]) -> None:
+    def attempt() -> None:
+        with suppress(RuntimeError):
+            call()
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(_STORE_SECONDS)

@@ -10,12 +10,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from heta_pyg.devices import CPU
 from heta_pyg.errors import HetaError, RankLostError
 
 # A message is a list of tensors. Sender and receiver agree on its length; shapes and types travel in a header.
 Message = Sequence[Tensor | None]
 
-CPU = torch.device("cpu")
 _DTYPES = (
     *(torch.float32, torch.float64, torch.float16, torch.bfloat16),
     *(torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.bool),
@@ -41,8 +41,10 @@ class Ranks:
     def sum_(self, tensor: Tensor) -> Tensor:
         """Replace a contiguous tensor by its sum over the ranks."""
         if self.size > 1:
+            carried = tensor.to(self._carrier(tensor.device))
             with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
-                dist.all_reduce(tensor, group=self.group)
+                dist.all_reduce(carried, group=self.group)
+            tensor.copy_(carried)
         return tensor
 
     def gather(self, message: Message, device: torch.device = CPU) -> list[Message]:
@@ -51,8 +53,8 @@ class Ranks:
             return [message]
         headers = [header.tolist() for header in self._all_gather(_header(message))]
         longest = max(map(_length, headers))
-        payloads = self._all_gather(_pack(message, longest, device))
-        return [message if p == self.rank else _unpack(headers[p], payloads[p]) for p in range(self.size)]
+        payloads = self._all_gather(_pack(message, longest, device).to(self._carrier(device)))
+        return [message if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)]
 
     def route(self, messages: Sequence[Message], device: torch.device = CPU) -> list[Message]:
         """Send `messages[p]` to rank `p` by `all_to_all_single`, and return what each rank sent here."""
@@ -66,11 +68,14 @@ class Ranks:
         headers = received.tolist()
         sizes_out, sizes_in = list(map(_length, sent.tolist())), list(map(_length, headers))
         payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
+        payload = payload.to(self._carrier(device))
         arrived = payload.new_empty(sum(sizes_in))
         with self._sending(payload.nbytes):
             dist.all_to_all_single(arrived, payload, sizes_in, sizes_out, group=self.group)
         payloads = arrived.split(sizes_in)
-        return [messages[p] if p == self.rank else _unpack(headers[p], payloads[p]) for p in range(self.size)]
+        return [
+            messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
+        ]
 
     def gather_json(self, value: Any) -> list[Any]:
         text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
@@ -90,6 +95,11 @@ class Ranks:
         for rank, message in enumerate(messages):
             if message is not None:
                 raise HetaError(f"On rank {rank}: {message}")
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """Where tensors travel from: their device if it has a backend of its own, such as NCCL, or else the host."""
+        backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
+        return CPU if backends.get(device.type, "gloo") == "gloo" else device
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]

@@ -1,7 +1,6 @@
 """What a plan would cost each rank, worked out before any training."""
 
-import math
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,69 +10,117 @@ from heta_pyg.data.schema import NodeType
 from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
+from heta_pyg.partitioning.sample_size import Census, SampleSize
+from heta_pyg.partitioning.traits import ModelTraits
 
 _VALUE_BYTES, _ID_BYTES = 4, 8
+# A learned row is read, has its gradient written and read, and is read and written with its two moments.
+_LEARNED_ROW_PASSES = 8
+# Bytes a second, for weighing work against traffic: main memory, and a link of 1 Gbit/s.
+_MEMORY_SPEED, _LINK_SPEED = 5e9, 125e6
 
 
 @dataclass(frozen=True)
 class RankCost:
-    """Attributes:
-    edges: Sampled edges in a step.
-    memory: Bytes of neighbor lists, features, and tables with their Adam state.
-    traffic: Bytes sent in a step.
+    """One rank's load in a step, and what it stores.
+
+    Attributes:
+        edges: Sampled edges.
+        work: Bytes of rows read and written.
+        traffic: Bytes sent.
+        memory: Bytes of neighbor lists, features, and tables with their Adam state.
     """
 
     edges: int
-    memory: int
+    work: int
     traffic: int
+    memory: int
 
 
-def estimate(placement: Placement, options: Options, weights: int = 0) -> list[RankCost]:
-    """The cost for each rank, for a model with this many weights outside its tables."""
-    plan, size = placement.plan, len(placement.part_numbers)
-    widths = [options.hidden] * (plan.depth - 1) + [plan.schema.classes if options.model == "rgcn" else options.hidden]
-    seed_rows = placement.seed_rows(options.batch_size)
-    costs = []
-    for rank in range(size):
+def seconds(costs: Sequence[RankCost]) -> float:
+    """A rough step time, good only for comparing plans."""
+    return max(cost.work for cost in costs) / _MEMORY_SPEED + max(cost.traffic for cost in costs) / _LINK_SPEED
+
+
+def estimate(placement: Placement, options: Options, traits: ModelTraits, census: Census) -> list[RankCost]:
+    plan, costs = placement.plan, []
+    for rank, seeds in enumerate(placement.seed_rows(options.batch_size)):
         part = placement.part(rank)
-        edges, inputs = _sample_size(plan, part, options, len(seed_rows[rank]))
-        gathered = max(map(len, seed_rows)) * sum(widths) * (size - 1)
-        returned = len(seed_rows[rank]) * (sum(widths) if rank in placement.teams[0] else sum(widths[:-1]))
-        traffic = _VALUE_BYTES * (gathered + returned * (len(placement.teams) - 1))
-        tied = placement.team(rank) if options.untied else range(size)
-        traffic += 2 * _VALUE_BYTES * weights * (len(tied) - 1) // len(tied)
-        for node_type, count in inputs.items():
+        if plan.layout == "source":
+            whole = census(plan, plan.whole(), len(seeds))
+            size, values = share_of(plan, part, whole), _source_values(plan, part, traits, whole)
+        else:
+            size, values = census(plan, part, len(seeds)), _meta_values(placement, rank, options, traits)
+        tied = placement.team(rank) if options.untied else range(placement.size)
+        values += 2 * traits.weights * (len(tied) - 1) / len(tied)
+        for node_type, count in size.nodes[0].items():
             if not plan.schema.nodes[node_type].width:
-                copies = sum(node_type in placement.part(peer).rows for peer in tied)
-                traffic += int(count * (copies - 1) * (_ID_BYTES + _VALUE_BYTES * options.embed_dim))
-        costs.append(RankCost(int(edges), _memory(plan, part, options), traffic))
+                copies = sum(placement.part(peer).rows.get(node_type) == part.rows[node_type] for peer in tied)
+                values += count * (copies - 1) * (options.embed_dim + _ID_BYTES / _VALUE_BYTES)
+        edges = sum(sum(layer.values()) for layer in size.edges)
+        work, memory = work_of(plan, size, options), memory_of(plan, part, options)
+        costs.append(RankCost(int(edges), int(work), int(values * _VALUE_BYTES), memory))
     return costs
 
 
-def _memory(plan: Plan, part: Part, options: Options) -> int:
-    nodes, total = plan.schema.nodes, 0
+def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
+    """What falls to a part of a source plan, of a sample of the whole graph."""
+    return SampleSize(
+        [{t: count * _held(plan, part, t) for t, count in nodes.items() if t in part.rows} for nodes in whole.nodes],
+        [{r: count * _held(plan, part, r[0]) for r, count in edges.items()} for edges in whole.edges],
+    )
+
+
+def work_of(plan: Plan, size: SampleSize, options: Options) -> float:
+    nodes = plan.schema.nodes
+    values = sum(count * (nodes[r[0]].width or options.embed_dim) for r, count in size.edges[0].items())
+    values += sum(sum(edges.values()) for edges in size.edges[1:]) * options.hidden
+    learned = sum(count for node_type, count in size.nodes[0].items() if not nodes[node_type].width)
+    return _VALUE_BYTES * (values + _LEARNED_ROW_PASSES * learned * options.embed_dim)
+
+
+def memory_of(plan: Plan, part: Part, options: Options) -> int:
+    nodes, total = plan.schema.nodes, 0.0
     for relation in part.relations:
-        total += plan.schema.edges[relation] * id_dtype(nodes[relation[0]].count).itemsize
-        total += nodes[relation[2]].count * _ID_BYTES
+        source, _, destination = relation
+        total += plan.schema.edges[relation] * _held(plan, part, source) * id_dtype(nodes[source].count).itemsize
+        total += nodes[destination].count * _ID_BYTES * (3 if plan.is_cut(part, source) else 1)
     for node_type, rows in part.rows.items():
         stored = nodes[node_type].width * np.dtype(nodes[node_type].dtype).itemsize
         total += len(rows) * (stored or 3 * _VALUE_BYTES * options.embed_dim)
-    return total
+    return int(total)
 
 
-def _sample_size(plan: Plan, part: Part, options: Options, seeds: int) -> tuple[float, dict[NodeType, float]]:
-    """Sampled edges and input nodes, as if all nodes of a type had the same degree."""
-    schema, edges = plan.schema, 0.0
-    nodes: dict[NodeType, float] = {} if part.idle else {schema.target: seeds}
-    for layer, fanout in zip(reversed(range(plan.depth)), options.fanout, strict=True):
-        drawn: Counter[NodeType] = Counter()
-        for relation in {*part.shared[layer], *part.local[layer]}:
-            others = nodes[relation[2]] - (seeds if relation[2] == schema.target else 0)
-            count = seeds * (relation in part.shared[layer]) + others * (relation in part.local[layer])
-            degree = schema.edges[relation] / max(1, schema.nodes[relation[2]].count)
-            drawn[relation[0]] += round(count * (degree if fanout < 0 else min(degree, fanout)))
-        edges += drawn.total()
-        for node_type, draws in drawn.items():
-            total, known = schema.nodes[node_type].count, nodes.get(node_type, 0)
-            nodes[node_type] = known + max(0, total - known) * -math.expm1(-draws / max(1, total))
-    return edges, nodes
+def _held(plan: Plan, part: Part, node_type: NodeType) -> float:
+    return len(part.rows.get(node_type, ())) / max(1, plan.schema.nodes[node_type].count)
+
+
+def _meta_values(placement: Placement, rank: int, options: Options, traits: ModelTraits) -> float:
+    teams, rows = placement.teams, placement.seed_rows(options.batch_size)
+    if len(teams) == 1:
+        return 0
+    values = 0
+    for layer, width in enumerate(traits.widths):
+        counts = [len(placement.part(peer).shared[layer]) for peer in range(placement.size)]
+        partials = [min(count, 1) if traits.combines_first else count for count in counts]
+        # `all_gather` pads every rank's message to the longest.
+        values += (placement.size - 1) * width * max(len(own) * n for own, n in zip(rows, partials, strict=True))
+        if layer < len(traits.widths) - 1 or rank in teams[0]:
+            values += len(rows[rank]) * width * sum(partials[team[0]] for team in teams if rank not in team)
+    return values
+
+
+def _source_values(plan: Plan, part: Part, traits: ModelTraits, whole: SampleSize) -> float:
+    values = 0.0
+    for layer, (width, query) in enumerate(zip(traits.widths, traits.query_widths, strict=True)):
+        for node_type, count in whole.nodes[layer + 1].items():
+            for holder in plan.parts:
+                if not (relations := sum(relation[2] == node_type for relation in holder.shared[layer])):
+                    continue
+                each_way = width * (1 if traits.combines_first else relations)
+                each_way += query * (1 if traits.query_by_type else relations)
+                if holder is part:
+                    values += count * (1 - _held(plan, part, node_type)) * each_way
+                else:
+                    values += count * _held(plan, part, node_type) * (each_way + _ID_BYTES / _VALUE_BYTES)
+    return values

@@ -1,40 +1,79 @@
 """Which rank works on which part, and on which seeds."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import networkx as nx
+
+from heta_pyg.errors import HetaError
 from heta_pyg.partitioning.plan import Part, Plan
 
 
 @dataclass(frozen=True)
 class Placement:
-    """A plan on a number of ranks. `part_numbers[rank]` is the part that a rank works on."""
+    """A plan on a number of ranks.
+
+    Attributes:
+        part_numbers: The part that each rank works on, or None if it idles.
+        machines: A number for each rank's machine.
+    """
 
     plan: Plan
-    part_numbers: tuple[int, ...]
+    part_numbers: tuple[int | None, ...]
+    machines: tuple[int, ...]
 
     @classmethod
     def of(cls, plan: Plan, ranks: int) -> Self:
-        """Ranks beyond one for each part go where the weight per rank is largest. A part's ranks are consecutive."""
-        workers = [1] * len(plan.parts)
-        for _ in range(ranks - len(plan.parts)):
-            workers[max(range(len(workers)), key=lambda p: plan.weight(plan.parts[p]) / workers[p])] += 1
-        return cls(plan, tuple(number for number, count in enumerate(workers) for _ in range(count)))
+        """For ranks that each have a machine of their own, with all parts at hand."""
+        return cls.on(plan, range(ranks), [range(len(plan.parts))] * ranks)
+
+    @classmethod
+    def on(cls, plan: Plan, machines: Sequence[int], at_hand: Sequence[Collection[int]]) -> Self:
+        """Given each rank's machine and the parts that it can read. With as many machines as parts, each takes one."""
+        count = len(plan.parts)
+        if any(len(parts) < count for parts in at_hand):
+            numbers = _by_what_is_at_hand(plan, at_hand)
+        elif len(distinct := sorted(set(machines))) == count:
+            numbers = [distinct.index(machine) for machine in machines]
+        else:
+            numbers = list(range(count))
+            while len(numbers) < len(machines):
+                numbers.append(_neediest(plan, numbers, range(count)))
+            numbers.sort()
+        # In the source layout one worker of each part makes a lane, so workers beyond the last full lane idle.
+        lanes = min(map(numbers.count, range(count))) if plan.layout == "source" else len(numbers)
+        working = (number if numbers[:rank].count(number) < lanes else None for rank, number in enumerate(numbers))
+        return cls(plan, tuple(working), tuple(machines))
+
+    @property
+    def size(self) -> int:
+        return len(self.part_numbers)
 
     def part(self, rank: int) -> Part:
-        return self.plan.parts[self.part_numbers[rank]]
+        number, nothing = self.part_numbers[rank], ((),) * self.plan.depth
+        return Part(nothing, nothing, {}, len(self.plan.parts)) if number is None else self.plan.parts[number]
 
     @cached_property
     def teams(self) -> list[list[int]]:
-        """The ranks that do the same work on different seeds. The first team takes the loss."""
+        """The ranks that do the same work on different seeds. In the meta layout the first team takes the loss."""
         teams: dict[int, list[int]] = {}
-        for rank in range(len(self.part_numbers)):
+        for rank in range(self.size):
             teams.setdefault(self.part(rank).team, []).append(rank)
-        return list(teams.values())
+        return [teams[number] for number in sorted(teams)]
 
     def team(self, rank: int) -> list[int]:
         return next(team for team in self.teams if rank in team)
+
+    def crew(self, rank: int) -> list[int]:
+        """The members of this rank's team on its machine. They keep one copy of their rows between them."""
+        return [peer for peer in self.team(rank) if self.machines[peer] == self.machines[rank]]
+
+    def lane(self, rank: int) -> list[int]:
+        """In the source layout, the ranks that work on the same seeds as this one: one for each part."""
+        place = self.team(rank).index(rank)
+        return [] if self.part_numbers[rank] is None else sorted(t[place] for t in self.teams[: len(self.plan.parts)])
 
     def seed_rows(self, count: int) -> list[range]:
         """For each rank, its stretch of a batch of `count` seeds."""
@@ -43,4 +82,33 @@ class Placement:
             for team in self.teams
             for place, rank in enumerate(team)
         }
-        return [range(0) if self.part(rank).idle else rows[rank] for rank in sorted(rows)]
+        return [range(0) if self.part_numbers[rank] is None else rows[rank] for rank in range(self.size)]
+
+
+def _neediest(plan: Plan, numbers: list[int], candidates: Collection[int]) -> int:
+    """The part that gains most from one more worker."""
+    if plan.layout == "source":
+        return min(candidates, key=numbers.count)
+    teams = [plan.parts[number].team for number in numbers]
+    return max(
+        candidates, key=lambda n: (plan.weight(plan.parts[n]) / teams.count(plan.parts[n].team), -numbers.count(n))
+    )
+
+
+def _by_what_is_at_hand(plan: Plan, at_hand: Sequence[Collection[int]]) -> list[int]:
+    # Ranks are numbered below zero here, to tell them from parts. Whole numbers hash alike in every process.
+    parts, graph = range(len(plan.parts)), nx.Graph()
+    graph.add_nodes_from(parts)
+    graph.add_edges_from((~rank, number) for rank, numbers in enumerate(at_hand) for number in numbers)
+    matched = nx.bipartite.maximum_matching(graph, parts)
+    if missing := [number for number in parts if number not in matched]:
+        raise HetaError(
+            f"No rank can take part-{missing[0]} of the partition; the ranks have {list(map(list, at_hand))}. "
+            f"Copy each part's folder to a machine of its own, beside the manifest."
+        )
+    taken, numbers = list(parts), []
+    for rank, candidates in enumerate(at_hand):
+        if ~rank not in matched:
+            taken.append(_neediest(plan, taken, candidates))
+        numbers.append(matched.get(~rank, taken[-1]))
+    return numbers

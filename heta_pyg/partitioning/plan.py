@@ -56,6 +56,24 @@ class Plan:
     def weight(self, part: Part) -> int:
         return weight_of(self.schema, part.relations)
 
+    def is_cut(self, part: Part, node_type: NodeType) -> bool:
+        """Whether a part has only a range of this type's nodes, and so of the relations from them."""
+        return len(part.rows[node_type]) < self.schema.nodes[node_type].count
+
+    def pieces(self, node_type: NodeType) -> list[range]:
+        """The distinct ranges of a type's nodes that the parts hold, in order."""
+        return sorted({part.rows[node_type] for part in self.parts if node_type in part.rows}, key=lambda r: r.start)
+
+    def types(self, layer: int) -> list[NodeType]:
+        """The types that a layer computes, or for -1 those that the model reads."""
+        needed = {self.schema.target, *(r[0] for relations in self.layers[layer + 1 :] for r in relations)}
+        return [node_type for node_type in self.schema.nodes if node_type in needed]
+
+    def whole(self) -> Part:
+        """A part that does all the work alone."""
+        shared = tuple(tuple(r for r in relations if r[2] == self.schema.target) for relations in self.layers)
+        return Part(shared, self.layers, {t: range(self.schema.nodes[t].count) for t in self.types(-1)}, 0)
+
     def __str__(self) -> str:
         lines = [f"{self.layout} plan for {self.schema.target!r}, {self.depth} layers"]
         for index, part in enumerate(self.parts):

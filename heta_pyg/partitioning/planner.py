@@ -1,15 +1,76 @@
-"""Making a plan from a schema and the options."""
+"""Making plans from a schema and the options, and choosing between them."""
+
+from dataclasses import replace
+
+from rich.filesize import decimal
 
 from heta_pyg.data.schema import Schema
+from heta_pyg.errors import HetaError
 from heta_pyg.options import Options
+from heta_pyg.partitioning.estimate import estimate, memory_of, seconds
 from heta_pyg.partitioning.meta import meta_parts
 from heta_pyg.partitioning.metatree import Metatree, resolve_metapaths
+from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan
+from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.source import source_plan
+from heta_pyg.partitioning.traits import ModelTraits
 
 
-def make_plan(schema: Schema, options: Options, parts: int) -> Plan:
+def whole_plan(schema: Schema, options: Options) -> Plan:
+    """The plan with one part, which says what the model computes."""
     depth = len(options.fanout)
     metapaths = resolve_metapaths(schema, options.metapaths, depth)
     tree = Metatree(schema, depth, metapaths)
-    layers = tuple(tree.relations(layer) for layer in range(depth))
-    return Plan(schema, "meta", layers, metapaths, meta_parts(tree, parts))
+    return Plan(schema, "meta", tuple(tree.relations(layer) for layer in range(depth)), metapaths, meta_parts(tree, 1))
+
+
+def layout_plan(layout: str, whole: Plan, options: Options, traits: ModelTraits, ranks: int) -> Plan:
+    """The plan in one layout, for `options.parts` parts or as many as suit the ranks. Refuses what cannot work."""
+    if layout == "source":
+        plan = source_plan(whole, options.parts or ranks, options)
+    else:
+        count = options.parts or min(ranks, max(1, len(whole.layers[-1])))
+        plan = replace(whole, parts=meta_parts(Metatree(whole.schema, whole.depth, whole.metapaths), count))
+    check_plan(plan, options, traits, ranks)
+    return plan
+
+
+def check_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int) -> None:
+    if plan.layout == "source" and options.untied:
+        raise HetaError("--untied is a way to train a meta plan, and this is the source layout. Pass --layout meta.")
+    if plan.layout == "source" and traits.unsplittable:
+        raise HetaError(
+            f"The source layout needs convs that can be split between ranks, and {traits.unsplittable} cannot be. "
+            f"Pass --layout meta."
+        )
+    if traits.counts_nodes and ranks > 1 and (plan.layout != "source" or len(plan.parts) != ranks):
+        raise HetaError(
+            f"{traits.counts_nodes} normalises over all nodes of a step, which is exact only if each is computed once. "
+            f"Pass --layout source, with as many --parts as ranks."
+        )
+    largest = max(memory_of(plan, part, options) for part in plan.parts)
+    if options.max_part_size is not None and largest > options.max_part_size:
+        raise HetaError(
+            f"The largest of {len(plan.parts)} parts in the {plan.layout} layout takes {decimal(largest)}, and "
+            f"--max-part-size is {decimal(options.max_part_size)}. Raise that or --parts"
+            f"{', or pass --layout source, which can cut relations' if plan.layout == 'meta' else ''}."
+        )
+
+
+def choose_plan(whole: Plan, options: Options, traits: ModelTraits, ranks: int) -> Plan:
+    """The layout that was asked for, or the one with the lower estimate. Counts alone decide, so all ranks agree."""
+    if options.layout != "auto" or options.untied:
+        return layout_plan("meta" if options.layout == "auto" else options.layout, whole, options, traits, ranks)
+    plans, refusals = [], []
+    for layout in ("meta", "source"):
+        try:
+            plans.append(layout_plan(layout, whole, options, traits, ranks))
+        except HetaError as refusal:
+            refusals.append(refusal)
+    if not plans:
+        raise refusals[0 if traits.unsplittable else 1]
+    if len(plans) == 1 or len(plans[-1].parts) == 1:
+        return plans[0]
+    census = counted_census(options)
+    return min(plans, key=lambda plan: seconds(estimate(Placement.of(plan, ranks), options, traits, census)))

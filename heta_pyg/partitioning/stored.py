@@ -1,126 +1,106 @@
-"""Partition folders: a manifest, and a folder of `.npy` files for each part. `docs/formats.md` has the layout."""
+"""Reading a partition folder. Files are mapped when they are asked for, from whichever part here has them."""
 
-import os
-import shutil
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from heta_pyg.data.edges import CSC, EdgeList, id_dtype
+from heta_pyg.data.edges import CSC, Cut, EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import SPLITS
-from heta_pyg.data.schema import EdgeType, NodeType, Schema
+from heta_pyg.data.on_demand import OnDemand
+from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.errors import HetaError
-from heta_pyg.files import damaged, map_array, read_stamped, write_array, write_chunks, write_json, written_aside
-from heta_pyg.kernels.csc import offsets
-from heta_pyg.options import PLAN_OPTIONS, Options
-from heta_pyg.partitioning.plan import Part, Plan
-
-MANIFEST, FORMAT, VERSION = "manifest.json", "heta_pyg partition", 1
-_Key = TypeVar("_Key")
-_Value = TypeVar("_Value")
-
-
-def check_destination(folder: Path, overwrite: bool) -> None:
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
-        return
-    if not (folder / MANIFEST).is_file():
-        raise HetaError(f"{folder} already exists and is not a partition. Choose a new or empty folder for --out.")
-    if not overwrite:
-        raise HetaError(f"{folder} already holds a partition. Choose another --out, or pass --overwrite to replace it.")
-    ours = {MANIFEST, *(f"part-{number}" for number in range(len(open_partition(folder).plan.parts)))}
-    if others := sorted(entry.name for entry in folder.iterdir() if entry.name not in ours):
-        raise HetaError(f"{folder} holds {others[0]} beside the partition. Move that away, or choose another --out.")
-
-
-def write_partition(folder: Path, graph: Graph, plan: Plan, options: Options, overwrite: bool = False) -> Plan:
-    """Write one relation at a time, and return the plan with the numbers of edges as stored."""
-    check_destination(folder, overwrite)
-    with written_aside(folder.resolve()) as aside:
-        (staging := aside / "staging").mkdir(parents=True)
-        edges = dict(plan.schema.edges)
-        for relation in edges:
-            edges[relation] = _stage_relation(
-                staging, graph, relation, any(relation in p.relations for p in plan.parts)
-            )
-        for node_type in {node_type for part in plan.parts for node_type in part.rows} & set(graph.features):
-            write_array(staging / _features_file(plan.schema, node_type), graph.features[node_type])
-        for name, array in {"labels": graph.labels, **graph.splits}.items():
-            write_array(staging / f"{name}.npy", array)
-        for number, part in enumerate(plan.parts):
-            (aside / f"part-{number}").mkdir()
-            for name in _files_of(plan.schema, part):
-                _share(staging / name, aside / f"part-{number}" / name)
-        shutil.rmtree(staging)
-        plan = replace(plan, schema=replace(plan.schema, edges=edges))
-        manifest = {
-            "format": FORMAT,
-            "version": VERSION,
-            "graph": graph.digest(),
-            "notes": graph.notes,
-            "options": {name: getattr(options, name) for name in PLAN_OPTIONS},
-            "plan": plan.to_json(),
-        }
-        write_json(aside / MANIFEST, manifest)
-    return plan
+from heta_pyg.files import damaged, map_array, read_stamped
+from heta_pyg.partitioning import file_names as names
+from heta_pyg.partitioning.plan import Plan
 
 
 @dataclass(frozen=True)
 class Partition:
-    """An opened manifest. Files are mapped when they are asked for, from whichever part on this machine has them."""
+    """An opened manifest."""
 
     folder: Path
     plan: Plan
     options: dict[str, Any]
     digest: str
     notes: tuple[str, ...]
+    about: dict[str, Any]
+    extras: tuple[str, ...]
 
     def graph(self) -> "StoredGraph":
         schema = self.plan.schema
-        featured = [node_type for node_type, nodes in schema.nodes.items() if nodes.width]
-        labels = self._ids("labels.npy", (schema.nodes[schema.target].count,), -1, schema.classes)
-        splits = {name: self._ids(f"{name}.npy", None, 0, len(labels)) for name in SPLITS}
-        features = _OnDemand({node_type: partial(self._features, node_type) for node_type in featured})
-        edges = _OnDemand({relation: partial(self._lists, relation) for relation in schema.edges})
-        return StoredGraph(schema, features, edges, labels, splits, self.notes, partition=self)
+        featured = {node_type: nodes.count for node_type, nodes in schema.nodes.items() if nodes.width}
+        labels = self._ids("labels.npy", (schema.nodes[schema.target].count,), range(-1, schema.classes))
+        return StoredGraph(
+            schema,
+            OnDemand({t: partial(self.feature_rows, t, range(count)) for t, count in featured.items()}),
+            OnDemand({relation: partial(self._edges, relation) for relation in schema.edges}),
+            labels,
+            {name: self._ids(f"{name}.npy", None, range(len(labels))) for name in SPLITS},
+            self.notes,
+            self.about,
+            {name: map_array(self._find(names.extra_file(name))) for name in self.extras},
+            partition=self,
+        )
 
-    def indptr(self, relation: EdgeType) -> np.ndarray:
-        schema = self.plan.schema
-        path = self._find(_relation_file(schema, relation, "indptr"))
-        indptr = map_array(path, (schema.nodes[relation[2]].count + 1,))
-        if indptr[0] != 0 or indptr[-1] != schema.edges[relation] or (indptr[1:] < indptr[:-1]).any():
-            raise damaged(path, "its offsets do not rise from 0 to the number of edges")
+    def parts_at_hand(self) -> list[int]:
+        """The parts whose folders are on this machine, or whose copies' are."""
+        parts = self.plan.parts
+        teams = {part.team for n, part in enumerate(parts) if (self.folder / names.part_folder(n)).is_dir()}
+        return [number for number, part in enumerate(parts) if part.team in teams]
+
+    def indptr(self, relation: EdgeType, sources: range | None = None) -> np.ndarray:
+        path = self._find(names.relation_file(self.plan, relation, "indptr", sources))
+        indptr = map_array(path, (self.plan.schema.nodes[relation[2]].count + 1,))
+        if indptr.dtype != np.int64 or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+            raise damaged(path, "its offsets do not rise from 0")
         return indptr
 
-    def _lists(self, relation: EdgeType) -> CSC:
-        schema = self.plan.schema
-        name = _relation_file(schema, relation, "indices")
-        indices = self._ids(name, (schema.edges[relation],), 0, schema.nodes[relation[0]].count)
-        return CSC(self.indptr(relation), indices)
+    def cut(self, relation: EdgeType, sources: range) -> Cut:
+        path = self._find(names.relation_file(self.plan, relation, "skipped", sources))
+        whole = self.indptr(relation)
+        return Cut(self._lists(relation, sources), whole, map_array(path, (len(whole) - 1,)))
 
-    def _features(self, node_type: NodeType) -> np.ndarray:
-        nodes = self.plan.schema.nodes[node_type]
-        return map_array(self._find(_features_file(self.plan.schema, node_type)), (nodes.count, nodes.width))
+    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+        """Mapped if one file has them all, and copied together otherwise."""
+        pieces, nodes = [], self.plan.schema.nodes[node_type]
+        for held in self.plan.pieces(node_type) or [range(nodes.count)]:
+            start, stop = max(held.start, rows.start), min(held.stop, rows.stop)
+            if start < stop:
+                path = self._find(names.features_file(self.plan, node_type, held))
+                pieces.append(map_array(path, (len(held), nodes.width))[start - held.start : stop - held.start])
+        return pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, nodes.width), nodes.dtype), *pieces])
 
-    def _ids(self, name: str, shape: tuple[int, ...] | None, lowest: int, limit: int) -> np.ndarray:
+    def _edges(self, relation: EdgeType) -> CSC | EdgeList:
+        pieces = self.plan.pieces(relation[0]) or [range(self.plan.schema.nodes[relation[0]].count)]
+        lists = [self._lists(relation, sources) for sources in pieces]
+        return lists[0] if len(lists) == 1 else EdgeList(tuple((cut.indices, cut.destinations()) for cut in lists))
+
+    def _lists(self, relation: EdgeType, sources: range) -> CSC:
+        indptr, name = self.indptr(relation, sources), names.relation_file(self.plan, relation, "indices", sources)
+        return CSC(indptr, self._ids(name, (int(indptr[-1]),), sources))
+
+    def _ids(self, name: str, shape: tuple[int, ...] | None, valid: range) -> np.ndarray:
         ids = map_array(path := self._find(name), shape)
-        if ids.dtype.kind != "i" or (ids.size and (ids.min() < lowest or ids.max() >= limit)):
+        if ids.dtype.kind != "i" or (ids.size and (ids.min() < valid.start or ids.max() >= valid.stop)):
             raise damaged(path, "it holds ids out of range")
         return ids
 
+    @cached_property
+    def _files(self) -> list[set[str]]:
+        return [names.files_of(self.plan, part, self.extras) for part in self.plan.parts]
+
     def _find(self, name: str) -> Path:
-        holders = [n for n, part in enumerate(self.plan.parts) if name in _files_of(self.plan.schema, part)]
-        if not holders:
+        paths = [self.folder / names.part_folder(n) / name for n, files in enumerate(self._files) if name in files]
+        if not paths:
             raise HetaError(
                 f"{self.folder} was partitioned for {self.plan.depth} layers"
                 f"{' and other metapaths' if self.plan.metapaths else ''}, and lacks data that this model needs. "
                 f"Partition the graph again with this --fanout and --metapath."
             )
-        paths = [self.folder / f"part-{number}" / name for number in holders]
         # Failing that, the error should name the file in a part that is here.
         return max(paths, key=lambda path: (path.exists(), path.parent.exists()))
 
@@ -140,69 +120,23 @@ class StoredGraph(Graph):
     def indptr(self, relation: EdgeType) -> np.ndarray:
         return self.partition.indptr(relation)
 
+    def cut(self, relation: EdgeType, sources: range) -> Cut:
+        is_stored = sources in self.partition.plan.pieces(relation[0])
+        return self.partition.cut(relation, sources) if is_stored else super().cut(relation, sources)
+
+    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+        return self.partition.feature_rows(node_type, rows)
+
 
 def open_partition(folder: Path) -> Partition:
-    manifest = read_stamped(folder / MANIFEST, FORMAT, VERSION)
+    manifest = read_stamped(folder / names.MANIFEST, names.FORMAT, names.VERSION)
     try:
-        plan = Plan.from_json(manifest["plan"])
-        return Partition(folder, plan, dict(manifest["options"]), manifest["graph"], tuple(manifest["notes"]))
+        facts = manifest["graph"], tuple(manifest["notes"]), dict(manifest["about"]), tuple(manifest["extras"])
+        return Partition(folder, Plan.from_json(manifest["plan"]), dict(manifest["options"]), *facts)
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise damaged(folder / MANIFEST, f"{type(error).__name__}: {error}") from error
+        raise damaged(folder / names.MANIFEST, f"{type(error).__name__}: {error}") from error
 
 
-class _OnDemand(Mapping[_Key, _Value]):
-    def __init__(self, readers: Mapping[_Key, Callable[[], _Value]]) -> None:
-        self._readers = readers
-
-    def __getitem__(self, key: _Key) -> _Value:
-        return self._readers[key]()
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._readers
-
-    def __iter__(self) -> Iterator[_Key]:
-        return iter(self._readers)
-
-    def __len__(self) -> int:
-        return len(self._readers)
-
-
-def _relation_file(schema: Schema, relation: EdgeType, array: str) -> str:
-    return f"relation-{list(schema.edges).index(relation)}.{array}.npy"
-
-
-def _features_file(schema: Schema, node_type: NodeType) -> str:
-    return f"type-{list(schema.nodes).index(node_type)}.features.npy"
-
-
-def _files_of(schema: Schema, part: Part) -> list[str]:
-    return [
-        *(f"{name}.npy" for name in ("labels", *SPLITS)),
-        *(_features_file(schema, node_type) for node_type in part.rows if schema.nodes[node_type].width),
-        *(_relation_file(schema, relation, "indptr") for relation in schema.edges if relation[2] in part.rows),
-        *(_relation_file(schema, relation, "indices") for relation in part.relations),
-    ]
-
-
-def _stage_relation(staging: Path, graph: Graph, relation: EdgeType, with_indices: bool) -> int:
-    schema = graph.schema
-    path = staging / _relation_file(schema, relation, "indices")
-    if not with_indices:
-        indptr = graph.indptr(relation)
-    elif isinstance(edges := graph.edges[relation], EdgeList):
-        sources, degrees = schema.nodes[relation[0]].count, np.zeros(schema.nodes[relation[2]].count, np.int64)
-        write_chunks(path, edges.sorted_lists(sources, degrees), id_dtype(sources))
-        indptr = offsets(degrees)
-    else:
-        write_array(path, edges.indices)
-        indptr = edges.indptr
-    write_array(staging / _relation_file(schema, relation, "indptr"), indptr)
-    return int(indptr[-1])
-
-
-def _share(source: Path, destination: Path) -> None:
-    """A hard link, so that what several parts hold takes disk space and page cache once."""
-    try:
-        os.link(source, destination)
-    except OSError:
-        shutil.copyfile(source, destination)
+def is_whole(graph: Graph) -> bool:
+    """False for a partition of which some parts are on other machines."""
+    return not isinstance(graph, StoredGraph) or len(graph.partition.parts_at_hand()) == len(graph.partition.plan.parts)

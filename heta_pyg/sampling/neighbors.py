@@ -1,59 +1,74 @@
 """Drawing neighbors from one part's relations."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from heta_pyg.data.edges import id_dtype
+from heta_pyg.data.edges import CSC
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.kernels.hashing import key_of
-from heta_pyg.kernels.sample import draw_places, number_nodes, read_places
-from heta_pyg.partitioning.plan import Part
+from heta_pyg.kernels.sample import draw_places, keep_window, read_places
+from heta_pyg.partitioning.plan import Part, Plan
 
 
 class NeighborLists:
-    """The neighbor lists that a part holds."""
+    """The neighbor lists that a part holds.
 
-    def __init__(self, graph: Graph, part: Part) -> None:
-        self._lists = {relation: graph.csc(relation) for relation in part.relations}
+    Args:
+        across: Whether a fanout counts a node's neighbors in all relations together, as in OGB's baselines.
+    """
+
+    def __init__(self, graph: Graph, plan: Plan, part: Part, across: bool) -> None:
+        self._plan, self._across = plan, across
+        self._lists: dict[EdgeType, CSC] = {}
+        self._whole: dict[EdgeType, np.ndarray] = {}
+        self._skipped: dict[EdgeType, np.ndarray] = {}
+        for relation in part.relations:
+            if plan.is_cut(part, relation[0]):
+                cut = graph.cut(relation, part.rows[relation[0]])
+                self._lists[relation], self._whole[relation], self._skipped[relation] = (
+                    cut.lists,
+                    cut.whole,
+                    cut.skipped,
+                )
+            else:
+                self._lists[relation] = graph.csc(relation)
+                self._whole[relation] = self._lists[relation].indptr
+        if across:
+            destinations = {relation[2] for relation in part.relations}
+            others = {r for layer in plan.layers for r in layer if r[2] in destinations} - self._whole.keys()
+            self._whole |= {relation: graph.indptr(relation) for relation in others}
 
     def draw(
-        self, relation: EdgeType, nodes: np.ndarray, fanout: int, key: tuple[Any, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`(indptr, source ids)` of a uniform sample without replacement of each node's neighbors."""
-        lists = self._lists[relation]
+        self, relation: EdgeType, layer: int, nodes: np.ndarray, fanout: int, key: tuple[Any, ...]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """A uniform sample without replacement of each node's neighbors, or this part's share of it.
+
+        Returns:
+            `indptr`, the source ids, and for a cut relation the size of each node's whole sample.
+        """
+        lists, degrees, counts = self._lists[relation], self._degrees([relation], nodes), None
+        if self._across and fanout >= 0:
+            joined = [other for other in self._plan.layers[layer] if other[2] == relation[2]]
+            drawn = draw_places(
+                nodes, self._degrees(joined, nodes), fanout, key_of(*key, "neighbors", layer, relation[2])
+            )
+            indptr, places = keep_window(*drawn, self._degrees(joined[: joined.index(relation)], nodes), degrees)
+        else:
+            indptr, places = draw_places(nodes, degrees, fanout, key_of(*key, "neighbors", layer, relation))
         starts = lists.indptr[nodes]
-        indptr, places = draw_places(nodes, lists.indptr[nodes + 1] - starts, fanout, key_of(*key, relation))
-        return indptr, read_places(indptr, places, starts, lists.indices)
+        if relation in self._skipped:
+            counts = np.diff(indptr)
+            indptr, places = keep_window(
+                indptr, places, self._skipped[relation][nodes], lists.indptr[nodes + 1] - starts
+            )
+        return indptr, read_places(indptr, places, starts, lists.indices), counts
 
+    def whole_lists(self, layer: int, node_type: NodeType) -> list[np.ndarray]:
+        """The `indptr` of each relation held here that a layer uses into a type."""
+        return [self._whole[r] for r in self._plan.layers[layer] if r[2] == node_type and r in self._lists]
 
-class Numbering:
-    """Gives the nodes of a sample consecutive rows, in order of first appearance. For one thread at a time."""
-
-    def __init__(self, counts: Mapping[NodeType, int]) -> None:
-        # Only the entries in use are ever cleared, so a step's cost follows its sample and not the graph.
-        self._rows = {node_type: np.zeros(count, id_dtype(count)) for node_type, count in counts.items()}
-        self._found: dict[NodeType, list[np.ndarray]] = {}
-
-    @contextmanager
-    def starting_with(self, nodes: Iterable[tuple[NodeType, np.ndarray]]) -> Iterator[dict[NodeType, np.ndarray]]:
-        """Number these distinct nodes first. When the block ends, the yielded dict holds all ids by row."""
-        numbered: dict[NodeType, np.ndarray] = {}
-        try:
-            for node_type, ids in nodes:
-                self.to_rows(node_type, ids.astype(np.int64))
-            yield numbered
-        finally:
-            for node_type, rows in self._rows.items():
-                if node_type in self._found:
-                    numbered[node_type] = np.concatenate(self._found.pop(node_type))
-                    rows[numbered[node_type]] = 0
-
-    def to_rows(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray:
-        """Overwrite int64 ids with their rows, and return them."""
-        found = self._found.setdefault(node_type, [])
-        found.append(number_nodes(ids, self._rows[node_type], sum(map(len, found))))
-        return ids
+    def _degrees(self, relations: Sequence[EdgeType], nodes: np.ndarray) -> np.ndarray:
+        return sum((self._whole[r][nodes + 1] - self._whole[r][nodes] for r in relations), np.zeros_like(nodes))

@@ -13,8 +13,9 @@ from heta_pyg.data.heterodata import from_heterodata
 from heta_pyg.errors import HetaError
 from heta_pyg.files import write_array
 from heta_pyg.options import Options
-from heta_pyg.partitioning.folder import open_partition, write_partition
-from heta_pyg.partitioning.planner import make_plan
+from heta_pyg.partitioning.planner import whole_plan
+from heta_pyg.partitioning.stored import open_partition
+from heta_pyg.partitioning.write import write_partition
 from tests.data.benchmarks.checks import assert_same_graph, assert_same_task, is_mapped, pairs, undirected
 from tests.support.graphs import awkward
 from tests.support.layouts import CITES, small_igb, small_mag240m, small_ogbn_mag, write_igb, write_ogbn_mag
@@ -33,7 +34,7 @@ def as_csc(graph):
 
 def partitioned(graph, folder, layers=3):
     options = Options(fanout=(2,) * layers)
-    write_partition(folder, graph, make_plan(graph.schema, options, 1), options)
+    write_partition(folder, graph, whole_plan(graph.schema, options), options)
     return open_partition(folder).graph()
 
 
