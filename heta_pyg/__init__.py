@@ -8,6 +8,9 @@ __version__ = "0.1.0"
 # Imported on first use, so that `heta --help` does not wait for torch.
 _HOMES = {
     "AggAll": "nn.agg_all",
+    "CachedAdam": "cache.optimizer",
+    "CachedEmbedding": "cache.embedding",
+    "FeatureCache": "cache.features",
     "Engine": "training.engine",
     "HGNN": "nn.hgnn",
     "HetaError": "errors",
@@ -15,13 +18,19 @@ _HOMES = {
     "ModelSpec": "nn.spec",
     "NeighborLoader": "dropin.loader",
     "RelationShard": "nn.shard",
-    "load_part": "partitioning.api",
-    "partition": "partitioning.api",
+    "fetch_features": "cache.features",
+    "load_part": "parts",
+    "partition": "parts",
+    "predict": "training.predict",
     "train": "training.loop",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from heta_pyg.cache.embedding import CachedEmbedding as CachedEmbedding
+    from heta_pyg.cache.features import FeatureCache as FeatureCache
+    from heta_pyg.cache.features import fetch_features as fetch_features
+    from heta_pyg.cache.optimizer import CachedAdam as CachedAdam
     from heta_pyg.dropin.hetero_conv import HeteroConv as HeteroConv
     from heta_pyg.dropin.loader import NeighborLoader as NeighborLoader
     from heta_pyg.errors import HetaError as HetaError
@@ -29,10 +38,11 @@ if TYPE_CHECKING:
     from heta_pyg.nn.hgnn import HGNN as HGNN
     from heta_pyg.nn.shard import RelationShard as RelationShard
     from heta_pyg.nn.spec import ModelSpec as ModelSpec
-    from heta_pyg.partitioning.api import load_part as load_part
-    from heta_pyg.partitioning.api import partition as partition
+    from heta_pyg.parts import load_part as load_part
+    from heta_pyg.parts import partition as partition
     from heta_pyg.training.engine import Engine as Engine
     from heta_pyg.training.loop import train as train
+    from heta_pyg.training.predict import predict as predict
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -108,3 +109,19 @@ def map_array(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     if shape is not None and array.shape != shape:
         raise damaged(path, f"its shape is {list(array.shape)}, not {list(shape)}")
     return array
+
+
+def scratch_matrix(folder: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Zeros in a file that has no name, and so is gone with the process however that ends."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    if not size:
+        return np.zeros(shape, dtype)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as file:
+            # Reserved now, because a full disk under a mapping would kill the process with SIGBUS.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.asarray(np.memmap(file, dtype, "r+" if file.seek(0, os.SEEK_END) else "w+", shape=shape))
+    except OSError as error:
+        raise cannot_write(folder, error) from error

@@ -1,23 +1,35 @@
 """The options of a run, the same in Python and on the command line."""
 
 import math
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.recipes import find_recipe
 
 DEFAULT_FANOUT = (25, 20)
 DEFAULT_EPOCHS = 10
-LAYOUTS = ("auto", "meta")
 MAX_RANKS = 1024
+MAX_LAYERS = 32
+CACHE_POLICIES = ("miss-penalty", "hotness", "none")
+_CHOICES = {
+    "layout": ("auto", "meta", "source"),
+    "precision": ("fp32", "bf16", "fp64"),
+    "eval": ("full", "sampled"),
+    "cache_policy": CACHE_POLICIES,
+}
+_COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "parts", "checkpoint_every")
+_SHAPE = ("recipe", "target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths")
 # The options that shape a plan. A partition folder remembers them.
-PLAN_OPTIONS = ("target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "layout", "metapaths")
+PLAN_OPTIONS = (*_SHAPE, "max_part_size")
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
-    *("target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths"),
-    *("lr", "dropout", "seed", "untied", "precision"),
+    *_SHAPE,
+    *("lr", "dropout", "seed", "untied", "precision", "prepare", "fanout_across", "dense_adam", "lr_decay"),
 )
 
 
@@ -25,29 +37,52 @@ MODEL_OPTIONS = (
 class Options:
     """`docs/training.md` describes each option."""
 
+    recipe: str | None = None
+    root: str | os.PathLike[str] | None = None
+    download: bool = False
     target: str | None = None
+
     model: Any = "rgcn"
     fanout: tuple[int, ...] = DEFAULT_FANOUT
     hidden: int = 64
     embed_dim: int = 128
     heads: int = 4
+    metapaths: Sequence[Any] = ()
+    dropout: float = 0.5
+
     batch_size: int = 1024
     lr: float = 0.01
-    dropout: float = 0.5
     seed: int = 0
     epochs: int | None = None
     max_steps: int | None = None
     no_eval: bool = False
+    eval: str = "full"
+    checkpoint_every: int | None = None
+    tensorboard: bool = False
+
     parts: int | None = None
     layout: str = "auto"
     untied: bool = False
-    metapaths: Sequence[Any] = ()
-    precision: str = "fp32"
-    checkpoint_every: int | None = None
+    max_part_size: int | None = None
     timeout: float = 600.0
 
+    device: Any = "auto"
+    precision: str = "fp32"
+    cache_size: int | None = None
+    cache_policy: str = "miss-penalty"
+
+    # What recipes set, and no flag does. `docs/recipes.md` describes them.
+    prepare: str | None = None
+    fanout_across: bool = False
+    dense_adam: bool = False
+    lr_decay: Sequence[float] | None = None
+    evals_per_epoch: int = 1
+    stop_accuracy: float | None = None
+    final_fanout: int | None = None
+    submit: Sequence[str] = ()
+
     def __post_init__(self) -> None:
-        for name in ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "parts", "checkpoint_every"):
+        for name in (*_COUNTS, "evals_per_epoch"):
             value = getattr(self, name)
             self._require(
                 name, value is None or (isinstance(value, Integral) and int(value) > 0), "a whole number above 0"
@@ -60,13 +95,23 @@ class Options:
         self._require("dropout", 0 <= self.dropout < 1, "a number from 0 up to, but not including, 1")
         self._require(
             "fanout",
-            bool(self.fanout) and all(isinstance(n, Integral) and (n > 0 or n == -1) for n in self.fanout),
+            bool(self.fanout) and all(isinstance(n, Integral) and (0 < n < 2**31 or n == -1) for n in self.fanout),
             "a number above 0 for each layer, such as 25,20, or -1 for all neighbors",
         )
+        self._require("fanout", len(self.fanout) <= MAX_LAYERS, f"at most {MAX_LAYERS} layers")
         self._require("metapaths", not isinstance(self.metapaths, str), "a list of metapaths")
-        for name, known in (("layout", LAYOUTS), ("precision", ("fp32", "fp64"))):
+        for name, known in _CHOICES.items():
             if (value := getattr(self, name)) not in known:
                 raise HetaError(f"{flag(name)} {value} is not known. {choices(str(value), known)}")
+        if self.untied and self.layout == "source":
+            raise HetaError("--untied implies the meta layout. Leave out --untied or --layout source.")
+
+    @property
+    def model_name(self) -> str:
+        """What files and messages call the model, which in Python may be given as a class."""
+        if isinstance(self.model, str):
+            return self.model if ":" in self.model else self.model.lower()
+        return f"{self.model.__module__}:{getattr(self.model, '__qualname__', type(self.model).__name__)}"
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
@@ -80,12 +125,28 @@ def flag(name: str) -> str:
     return "--metapath" if name == "metapaths" else "--" + name.replace("_", "-")
 
 
-def make_options(*layers: Mapping[str, Any]) -> Options:
-    """Later layers win over earlier ones, and None means not given."""
-    values = {name: value for layer in layers for name, value in layer.items() if value is not None}
+def make_options(
+    given: Mapping[str, Any], remembered: Mapping[str, Any] | None = None, benchmark: str | None = None
+) -> Options:
+    """What is given wins over its recipe, that over what a partition remembers, and that over its recipe in turn."""
+    values: dict[str, Any] = {}
+    for layer in (remembered or {}, given):
+        if layer.get("recipe"):
+            recipe = find_recipe(layer["recipe"])
+            values |= recipe.options | recipe.by_benchmark.get(benchmark or "", {})
+        values |= {name: value for name, value in layer.items() if value is not None}
     for name in values.keys() - OPTION_NAMES:
         raise HetaError(f"There is no option {name!r}. {choices(name, OPTION_NAMES)}")
+    values |= {name: parse_size(name, values[name]) for name in ("cache_size", "max_part_size") if name in values}
     return Options(**values | {"fanout": _parse_fanout(values.get("fanout", DEFAULT_FANOUT))})
+
+
+def parse_size(name: str, size: object) -> int:
+    """Bytes, from a number or from text such as `4GB` (powers of 1000) or `512MiB` (powers of 1024)."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
+    if not match:
+        raise HetaError(f"{flag(name)} is {size!r}. Give a size such as 4GB, 256MB or 0.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
 def _parse_fanout(fanout: Any) -> tuple[int, ...]:

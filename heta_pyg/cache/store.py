@@ -1,72 +1,166 @@
 """One rank's input rows."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
+from rich.filesize import decimal
 from torch import Tensor
 
+from heta_pyg.cache import crew
 from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.shares import Shares, cache_budget, fill
 from heta_pyg.cache.table import Table
+from heta_pyg.cache.tiers import Staged, Tiers
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import NodeType
-from heta_pyg.distributed.ranks import Message, Ranks
-from heta_pyg.kernels.hashing import key_of
+from heta_pyg.distributed.ranks import Ranks
+from heta_pyg.errors import HetaError
+from heta_pyg.files import scratch_matrix
+from heta_pyg.kernels.adam import Adam
+from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
 
 
-class InputStore:
-    """The features and the learned tables of a rank's part, and the update that keeps copies of a table equal."""
+@dataclass(frozen=True)
+class Request:
+    """The part of a read that does not depend on the weights, and so can run ahead of its step."""
 
-    def __init__(self, graph: Graph, placement: Placement, ranks: Ranks, options: Options, dtype: torch.dtype) -> None:
-        self.placement, self.ranks, self.dtype = placement, ranks, dtype
-        self.tied_to = placement.team(ranks.rank) if options.untied else list(range(ranks.size))
+    ids: Mapping[NodeType, np.ndarray]
+    asked: dict[NodeType, crew.Asked]
+    staged: dict[NodeType, Staged]
+
+    def served(self, node_type: NodeType) -> np.ndarray:
+        """The ids that this rank reads from its own tiers."""
+        return self.asked[node_type].ids if node_type in self.asked else self.ids[node_type]
+
+
+class InputStore:
+    """The features and the learned tables of a rank's part, their cache, and the update that keeps copies equal.
+
+    Attributes:
+        tiered: Whether there is a fast tier: the device, or on the CPU a cache in RAM over files.
+    """
+
+    def __init__(
+        self, graph: Graph, placement: Placement, ranks: Ranks, options: Options, device: torch.device, scratch: Path
+    ) -> None:
+        self.placement, self.ranks, self.options, self.device = placement, ranks, options, device
+        self.dtype = torch.float64 if options.precision == "fp64" else torch.float32
+        self.tiered = device.type != "cpu" or options.cache_size is not None
+        self.budget = cache_budget(options.cache_size, device) if self.tiered else 0
+        self.crew, self.shares = placement.crew(ranks.rank), Shares({}, {})
         nodes, held = graph.schema.nodes, placement.part(ranks.rank).rows
-        self.learned = [node_type for node_type in nodes if not nodes[node_type].width]
-        self.features = {node_type: graph.features[node_type] for node_type in held if nodes[node_type].width}
-        self.tables = {
-            node_type: Table(nodes[node_type].count, options.embed_dim, dtype, key_of(options.seed, "table", node_type))
-            for node_type in held
-            if node_type in self.learned
+        self._learned = [node_type for node_type in nodes if not nodes[node_type].width]
+        has_crews = any(len(placement.crew(rank)) > 1 for rank in range(ranks.size))
+        self._through_owners = (list(nodes) if self.tiered else self._learned) if has_crews else []
+        self._with_copies = [t for t in self._learned if any(len(self.copies(t, p)) > 1 for p in range(ranks.size))]
+        owned = {t: crew.owned_ids(rows, self.crew, ranks.rank) for t, rows in held.items() if t in self._learned}
+        self.tables = self._make_tables(owned, scratch if self.tiered and device.type == "cpu" else None)
+        self.tiers: dict[NodeType, Tiers] = {
+            t: self.tables[t] if t in owned else Tiers(graph.feature_rows(t, rows), rows, nodes[t].width, device)
+            for t, rows in held.items()
         }
 
-    def read(self, ids: Mapping[NodeType, np.ndarray]) -> dict[NodeType, Rows]:
-        return {node_type: self._read(node_type, rows) for node_type, rows in ids.items()}
-
-    def update(self, read: Mapping[NodeType, Rows], lr: float) -> None:
-        """Update once, on every copy, each row that any rank read. Every rank must call this."""
-        for node_type in self.learned:
-            rows = read.get(node_type)
-            message: Message = [None, None] if rows is None else [torch.from_numpy(rows.ids), rows.gradient()]
-            messages = [message]
-            if self._has_copies(node_type):
-                copies = self.copies(node_type, self.ranks.rank)
-                messages = self.ranks.route([message if p in copies else [None, None] for p in range(self.ranks.size)])
-            if node_type in self.tables:
-                self.tables[node_type].update(*self._add_up(messages, self.tables[node_type].width), lr)
+    def tied_to(self, rank: int) -> list[int]:
+        """The ranks that train the same weights as this one."""
+        return self.placement.team(rank) if self.options.untied else list(range(self.ranks.size))
 
     def copies(self, node_type: NodeType, rank: int) -> list[int]:
-        """The ranks whose copy of a table must stay equal to this rank's, itself included."""
+        """The ranks that use the same rows of a table as this one, itself included."""
         held = self.placement.part(rank).rows.get(node_type)
-        peers = self.placement.team(rank) if len(self.tied_to) < self.ranks.size else self.tied_to
-        return [p for p in peers if held is not None and self.placement.part(p).rows.get(node_type) == held]
+        return (
+            []
+            if held is None
+            else [p for p in self.tied_to(rank) if self.placement.part(p).rows.get(node_type) == held]
+        )
 
-    def _has_copies(self, node_type: NodeType) -> bool:
-        return any(len(self.copies(node_type, rank)) > 1 for rank in range(self.ranks.size))
+    def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
+        """Start a read. Every rank must call this, and then `read`."""
+        request = Request(
+            ids, crew.ask(ranks, self.crew, self._through_owners, ids) if self._through_owners else {}, {}
+        )
+        for node_type in ids.keys() - self.tables.keys() if stage and self.tiered else ():
+            request.staged[node_type] = self.tiers[node_type].stage(request.served(node_type))
+        return request
 
-    def _read(self, node_type: NodeType, ids: np.ndarray) -> Rows:
-        if node_type in self.tables:
-            return self.tables[node_type].read(ids)
-        return Rows(self.features[node_type], ids, self.features[node_type].shape[1], self.dtype)
+    def read(self, request: Request) -> dict[NodeType, Tensor | Rows]:
+        """Rows that kernels can read where they are stay there. The others are copied to the device."""
+        inputs: dict[NodeType, Tensor | Rows] = {}
+        copied = {}
+        for node_type, ids in request.ids.items():
+            tiers = self.tiers[node_type]
+            if self.tiered or (node_type in request.asked and len(self.crew) > 1):
+                copied[node_type] = tiers.finish(
+                    request.staged.get(node_type) or tiers.stage(request.served(node_type))
+                )
+            else:
+                inputs[node_type] = Rows(
+                    tiers.slow, tiers.places(ids), tiers.width, self.dtype, node_type in self.tables
+                )
+        if self._through_owners:
+            asked = request.asked if len(self.crew) > 1 else {}
+            copied |= crew.answer(self.ranks, self._through_owners, asked, copied, self.device)
+        return inputs | {t: rows.to(self.dtype).detach().requires_grad_(t in self.tables) for t, rows in copied.items()}
 
-    def _add_up(self, messages: list[Message], width: int) -> tuple[np.ndarray, Tensor]:
-        given = [(ids, grad) for ids, grad in messages if ids is not None and grad is not None]
-        if len(given) == 1:
-            return given[0][0].numpy(), given[0][1]
-        ids, places = torch.cat([torch.zeros(0, dtype=torch.int64), *(i for i, _ in given)]).unique(return_inverse=True)
-        total = torch.zeros(len(ids), width, dtype=self.dtype)
-        # In rank order on every copy, so the copies stay equal to the last bit.
-        for (_, grad), rows in zip(given, places.split([len(i) for i, _ in given]), strict=True):
-            total.index_add_(0, rows, grad)
-        return ids.numpy(), total
+    def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
+        """Update once, on every copy, each row that any rank read. Every rank must call this."""
+        for node_type in self._learned:
+            pieces = [(ids.get(node_type, np.empty(0, np.int64)), self._gradient(inputs.get(node_type)))]
+            if node_type in self._with_copies:
+                crews = {tuple(self.placement.crew(peer)) for peer in self.copies(node_type, self.ranks.rank)}
+                pieces = crew.deliver(self.ranks, list(crews), *pieces[0])
+            if node_type in self.tables:
+                self.tables[node_type].update(*(crew.add_up(pieces) if len(pieces) > 1 else pieces[0]), adam)
+
+    def warm(self, requests: Iterable[Request]) -> None:
+        """Count what these reads would visit, and fill the cache accordingly."""
+        visits = {node_type: np.zeros(len(tiers.slow), np.int32) for node_type, tiers in self.tiers.items()}
+        for node_type in self.tiers.keys() - self.tables.keys():
+            held = self.tiers[node_type].ids
+            visits[node_type] -= 1  # A crew maps all its features, and each worker caches only its own.
+            visits[node_type][crew.owned_ids(held, self.crew, self.ranks.rank).start - held.start :: len(self.crew)] = 0
+        for request in requests:
+            for node_type in request.ids:
+                visits[node_type][self.tiers[node_type].places(request.served(node_type))] += 1
+        self.shares = fill(self.tiers, visits, self.budget, self.options.cache_policy)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave the reads in this block, such as those of an evaluation, out of the hit rates."""
+        counts = [(tiers, tiers.hits, tiers.reads) for tiers in self.tiers.values()]
+        yield
+        for tiers, hits, reads in counts:
+            tiers.hits, tiers.reads = hits, reads
+
+    def _gradient(self, rows: Tensor | Rows | None) -> Tensor:
+        if rows is None:
+            return torch.zeros(0, self.options.embed_dim, dtype=self.dtype, device=self.device)
+        if isinstance(rows, Rows):
+            return rows.gradient()
+        return torch.zeros_like(rows) if rows.grad is None else rows.grad
+
+    def _make_tables(self, owned: Mapping[NodeType, range], folder: Path | None) -> dict[NodeType, Table]:
+        width, dtype = self.options.embed_dim, np.dtype(np.float64 if self.dtype == torch.float64 else np.float32)
+        size, memory = sum(map(len, owned.values())) * 3 * width * dtype.itemsize, psutil.virtual_memory().total
+        if folder is None and size > memory:
+            raise HetaError(
+                f"The tables of {list(owned)} take {decimal(size)} with their Adam state, and this machine has "
+                f"{decimal(memory)}. Lower --embed-dim, use more machines, or on the CPU pass --cache-size to keep "
+                f"them in files."
+            )
+        tables = {}
+        for node_type, ids in owned.items():
+            shape = len(ids), 3 * width
+            # NumPy asks the kernel for huge pages, which makes scattered reads faster.
+            state = np.zeros(shape, dtype) if folder is None else scratch_matrix(folder, shape, dtype)
+            bound = math.sqrt(6 / (self.placement.plan.schema.nodes[node_type].count + width))  # Xavier's.
+            fill_uniform(state, ids, width, bound, key_of(self.options.seed, "table", node_type))
+            tables[node_type] = Table(state, ids, self.device)
+        return tables

@@ -1,38 +1,71 @@
-"""Learned rows for a node type without features."""
-
-import math
+"""Learned rows with their Adam state."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.rows import Rows
-from heta_pyg.kernels.adam import sparse_adam
-from heta_pyg.kernels.hashing import fill_uniform
+from heta_pyg.cache.tiers import Tiers
+from heta_pyg.kernels.adam import Adam
+from heta_pyg.kernels.gather import take_rows
 
 
-class Table:
-    """Rows that start Xavier-uniform and are updated as by `torch.optim.SparseAdam`.
+class Table(Tiers):
+    """Each row lies beside its two moments, and they are cached together. A cached row's live copy is the fast one.
 
     Attributes:
-        state: `[rows, 3 * width]`: each row beside its two moments, so that an update touches one stretch of memory.
         steps: Adam's counter, one for the whole table.
     """
 
-    def __init__(self, count: int, width: int, dtype: torch.dtype, key: np.uint64) -> None:
-        self.width, self.dtype, self.steps = width, dtype, 0
-        # NumPy asks the kernel for huge pages, which makes scattered reads faster.
-        self.state = np.zeros((count, 3 * width), torch.empty(0, dtype=dtype).numpy().dtype)
-        fill_uniform(self.state, 0, width, math.sqrt(6 / (count + width)), key)
+    def __init__(self, slow: np.ndarray, ids: range, device: torch.device) -> None:
+        super().__init__(slow, ids, slow.shape[1] // 3, device)
+        self.steps = 0
 
-    @property
-    def weight(self) -> np.ndarray:
-        return self.state[:, : self.width]
+    def update(self, ids: np.ndarray, grad: Tensor, adam: Adam) -> None:
+        """One step, given the gradient of each of the distinct rows that it touched.
 
-    def read(self, ids: np.ndarray) -> Rows:
-        return Rows(self.state, ids, self.width, self.dtype, learned=True)
-
-    def update(self, ids: np.ndarray, grad: Tensor, lr: float) -> None:
-        """One step, given the gradient of each of the distinct rows that it touched."""
+        Each row is updated where it lives, so for a miss only the gradient crosses to the host, not the moments.
+        """
         self.steps += 1
-        sparse_adam(self.state, ids, grad.numpy(), self.steps, lr)
+        places = self.places(ids)
+        if len(self.fast):
+            hits, slots, misses = self._split(places)
+            self._update_fast(slots, grad[self._index(hits)], adam)
+            places, grad = places[misses], grad[self._index(misses)]
+        adam.apply(self.slow, places, grad.cpu().numpy(), self.steps)
+
+    def state(self) -> np.ndarray:
+        """`[rows, 3 * width]`: the slow tier, brought up to date. After writing to it, call `reload`."""
+        for slots in self._slot_chunks():
+            self.slow[self._cached[slots]] = self.fast[slots].cpu().numpy()
+        return self.slow
+
+    def reload(self) -> None:
+        super().cache(self._cached)
+
+    def cache(self, places: np.ndarray) -> None:
+        self.state()
+        super().cache(places)
+
+    def _update_fast(self, slots: np.ndarray, grad: Tensor, adam: Adam) -> None:
+        if self.device.type == "cpu":
+            adam.apply(self.fast.numpy(), slots, grad.numpy(), self.steps)
+            return
+        index = self._index(slots)
+        if adam.dense:
+            grad = grad.new_zeros(len(self.fast), self.width).index_copy_(0, index, grad)
+        rows = self.fast if adam.dense else self.fast[index]
+        weight, mean, square = rows.split(self.width, dim=1)
+        mean_rate, square_rate, eps, size = adam.settings(self.steps)
+        mean.lerp_(grad, mean_rate)
+        square.lerp_(grad.square(), square_rate)
+        weight.addcdiv_(mean, square.sqrt().add_(eps), value=-size)
+        if not adam.dense:
+            self.fast.index_copy_(0, index, rows)
+
+    def _miss(self, places: np.ndarray) -> Tensor:
+        # A read, the gradient's way back, and a read and a write of the row and its moments.
+        rows = super()._miss(places).cpu()
+        state = np.empty((len(places), 3 * self.width), self.slow.dtype)
+        take_rows(state, self.slow, places)
+        self.slow[places] = state
+        return rows

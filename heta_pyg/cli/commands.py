@@ -1,6 +1,8 @@
 """The commands. Each hands its options to the library, which it imports only then."""
 
+import json
 import os
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,6 +42,9 @@ def train(
     data: p.Data,
     out: p.Out,
     overwrite: p.Overwrite = False,
+    root: p.Root = None,
+    download: p.Download = None,
+    recipe: p.Recipe = None,
     target: p.Target = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
@@ -54,14 +59,21 @@ def train(
     epochs: p.Epochs = None,
     max_steps: p.MaxSteps = None,
     no_eval: p.NoEval = None,
-    precision: p.Precision = None,
+    eval: p.Eval = None,
+    runs: p.Runs = 1,
+    tensorboard: p.TensorBoard = None,
     checkpoint_every: p.CheckpointEvery = None,
     resume: p.Resume = False,
     ranks: p.Ranks = None,
     parts: p.Parts = None,
     layout: p.Layout = None,
+    max_part_size: p.MaxPartSize = None,
     untied: p.Untied = None,
     timeout: p.Timeout = None,
+    device: p.Device = None,
+    precision: p.Precision = None,
+    cache_size: p.CacheSize = None,
+    cache_policy: p.CachePolicy = None,
 ) -> None:
     """Train, evaluate and save. On several machines, start it with torchrun."""
     options = _given(context)
@@ -69,17 +81,22 @@ def train(
     from heta_pyg.training.loop import train
 
     keep_freed_memory()
-    train(data, out, resume=resume, overwrite=overwrite, **options)
+    train(data, out, resume=resume, overwrite=overwrite, runs=runs, **options)
 
 
 @app.command()
 def plan(
     context: typer.Context,
     data: p.Data,
+    picture: p.Picture = None,
     parts: p.Parts = None,
     ranks: p.Ranks = None,
     layout: p.Layout = None,
+    max_part_size: p.MaxPartSize = None,
     untied: p.Untied = None,
+    root: p.Root = None,
+    download: p.Download = None,
+    recipe: p.Recipe = None,
     target: p.Target = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
@@ -91,11 +108,15 @@ def plan(
 ) -> None:
     """Print who would hold what, with memory and traffic for each rank. Writes no partition."""
     options = _given(context)
-    from heta_pyg.cli.plan_view import print_plan
-    from heta_pyg.partitioning.inputs import open_data, plan_for
+    from heta_pyg.cli.plan_view import show_plans
+    from heta_pyg.reports import PICTURE_SUFFIXES, check_output, write_plan_picture
 
-    graph, settings = open_data(data, options)
-    print_plan(plan_for(graph, settings, ranks), settings, ranks)
+    if picture:
+        check_output(picture, PICTURE_SUFFIXES)
+    chosen = show_plans(data, options, ranks)
+    if picture:
+        write_plan_picture(chosen, picture)
+        print(f"Drew the {chosen.layout} plan in {picture}")
 
 
 @app.command()
@@ -106,6 +127,10 @@ def partition(
     out: p.Out,
     overwrite: p.Overwrite = False,
     layout: p.Layout = None,
+    max_part_size: p.MaxPartSize = None,
+    root: p.Root = None,
+    download: p.Download = None,
+    recipe: p.Recipe = None,
     target: p.Target = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
@@ -118,15 +143,58 @@ def partition(
     """Split a graph into parts that `heta train` maps from disk."""
     options = _given(context)
     from heta_pyg.cli.plan_view import print_plan
-    from heta_pyg.partitioning.folder import check_destination, write_partition
-    from heta_pyg.partitioning.inputs import open_data, plan_for
+    from heta_pyg.partitioning.sample_size import counted_census
+    from heta_pyg.partitioning.write import check_destination, write_partition
+    from heta_pyg.parts import planned
 
     check_destination(out, overwrite)
-    graph, settings = open_data(data, options)
-    planned = plan_for(graph, settings)
-    print_plan(planned, settings)
-    write_partition(out, graph, planned, settings, overwrite)
+    with planned(data, options, out) as (graph, settings, chosen, traits):
+        print_plan(chosen, settings, traits, parts, counted_census(settings), ", estimated from counts")
+        write_partition(out, graph, chosen, settings, overwrite)
     print(f"Wrote {parts} part{'s' * (parts > 1)} to {out}")
+
+
+@app.command()
+def predict(
+    context: typer.Context,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder that `heta train` wrote.")],
+    out: Annotated[Path, typer.Option(help="A .csv or .parquet file for id, prediction and probability.")],
+    embeddings: Annotated[
+        Path | None, typer.Option(help="A .npy, .parquet or .csv file for the hidden vectors.")
+    ] = None,
+    data: Annotated[str | None, typer.Option(help="The run's DATA, if it has moved.")] = None,
+    root: p.Root = None,
+    overwrite: p.Overwrite = False,
+    eval: p.Eval = None,
+    ranks: p.Ranks = None,
+    timeout: p.Timeout = None,
+    device: p.Device = None,
+    cache_size: p.CacheSize = None,
+) -> None:
+    """Classify every target node with a run's best model."""
+    options = _given(context)
+    _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
+    from heta_pyg.training.predict import predict
+
+    found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **options)
+    if os.environ.get("RANK", "0") == "0":
+        print(f"Wrote {len(found.ids):,} predictions to {out}")
+
+
+@app.command()
+def demo(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write.")]) -> None:
+    """Write the demo's tables and graph.yaml, as a start for your own."""
+    from heta_pyg.data.demo import write_demo
+
+    print(f"Wrote the demo. Next: heta train {shlex.quote(str(write_demo(folder)))} --out run")
+
+
+def _untied_parts(run: Path) -> int | None:
+    """An untied model needs a rank for each of its parts. A run that cannot be read is reported later."""
+    try:
+        return len(json.loads((run / "run.json").read_bytes())["teams"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _given(context: typer.Context) -> dict[str, Any]:

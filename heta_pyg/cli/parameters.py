@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from heta_pyg.options import DEFAULT_EPOCHS, MAX_RANKS, Options
+from heta_pyg.recipes import RECIPES
 
-_MODEL, _TRAINING, _SPREAD = "Model", "Training", "Spreading"
+_MODEL, _TRAINING, _SPREAD, _DEVICE = "Model", "Training", "Spreading", "Device and cache"
 
 
 def _option(text: str, panel: str, default: object = None, *names: str, **more: Any) -> Any:
@@ -15,12 +16,23 @@ def _option(text: str, panel: str, default: object = None, *names: str, **more: 
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=shown, **more)
 
 
-Data = Annotated[str, typer.Argument(metavar="DATA", help="`demo`, a partition folder or a saved HeteroData (.pt).")]
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA",
+        help="demo, a graph.yaml, a saved HeteroData (.pt), a partition folder, or a benchmark's name with --root.",
+    ),
+]
 Out = Annotated[Path, typer.Option(help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier command wrote to --out.")]
 
+Root = Annotated[Path | None, typer.Option(help="The folder that holds ogbn-mag, mag240m, igb-het or freebase.")]
+Download = Annotated[bool | None, typer.Option("--download", help="Fetch the benchmark if it is not in --root.")]
+Recipe = Annotated[str | None, typer.Option(help=f"A published setting: {', '.join(RECIPES)}.", metavar="NAME")]
+Picture = Annotated[Path | None, typer.Option(help="Draw the metatree, coloured by part, as .svg or .html.")]
+
 Target = Annotated[str | None, _option("The node type to classify.", _MODEL, "the only type with y")]
-Model = Annotated[str | None, _option("rgcn, or your own as pkg.mod:Class.", _MODEL, Options.model)]
+Model = Annotated[str | None, _option("rgcn, rgat, hgt, or your own as pkg.mod:Class.", _MODEL, Options.model)]
 Fanout = Annotated[
     str | None,
     _option("Neighbors per relation, one number for each layer, from the seeds out; -1 is all.", _MODEL, "25,20"),
@@ -44,15 +56,28 @@ Epochs = Annotated[
 ]
 MaxSteps = Annotated[int | None, _option("Stop at this step, counted from the run's first.", _TRAINING)]
 NoEval = Annotated[bool | None, _option("Skip validation and test.", _TRAINING, None, "--no-eval")]
-Precision = Annotated[str | None, _option("fp32 or fp64.", _TRAINING, Options.precision)]
+Precision = Annotated[str | None, _option("fp32, bf16 or fp64.", _DEVICE, Options.precision)]
 CheckpointEvery = Annotated[int | None, _option("Steps between checkpoints.", _TRAINING, "each epoch", metavar="STEPS")]
+Eval = Annotated[
+    str | None, _option("full uses all neighbors, layer by layer; or sampled.", _TRAINING, Options.eval, "--eval")
+]
+Runs = Annotated[int, _option("Repeat with consecutive seeds, and print mean and deviation.", _TRAINING, 1, min=1)]
+TensorBoard = Annotated[bool | None, _option("Log to RUN/tensorboard as well.", _TRAINING, None, "--tensorboard")]
 Resume = Annotated[bool, _option("Continue the run in --out, if there is one.", _TRAINING, None, "--resume")]
 
 Ranks = Annotated[int | None, _option("Processes on this machine.", _SPREAD, 1, min=1, max=MAX_RANKS)]
 Parts = Annotated[int | None, _option("Parts of the graph, which the ranks share.", _SPREAD, "chosen by the plan")]
 RequiredParts = Annotated[int, _option("Parts of the graph, usually one for each machine.", _SPREAD)]
-Layout = Annotated[str | None, _option("auto or meta.", _SPREAD, Options.layout)]
+Layout = Annotated[str | None, _option("auto, meta or source.", _SPREAD, Options.layout)]
 Untied = Annotated[
     bool | None, _option("Each part trains its own copies: less traffic, another model.", _SPREAD, None, "--untied")
 ]
 Timeout = Annotated[float | None, _option("How long to wait for a rank.", _SPREAD, 600, metavar="SECONDS")]
+MaxPartSize = Annotated[str | None, _option("Cut relations so that no part is larger.", _SPREAD, metavar="SIZE")]
+
+Device = Annotated[str | None, _option("auto, cpu, cuda or another that torch knows.", _DEVICE, Options.device)]
+CacheSize = Annotated[
+    str | None,
+    _option("For each rank. On the CPU it moves the tables to files.", _DEVICE, "4GB on a GPU", metavar="SIZE"),
+]
+CachePolicy = Annotated[str | None, _option("miss-penalty, hotness or none.", _DEVICE, Options.cache_policy)]

@@ -1,28 +1,91 @@
-"""A plan as a table."""
+"""Plans as tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column, Table
 
-from heta_pyg.data.schema import relation_name
-from heta_pyg.options import Options
+from heta_pyg.data.published import PUBLISHED, published_schema
+from heta_pyg.data.schema import EdgeType, relation_name
+from heta_pyg.errors import HetaError
+from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.estimate import estimate
 from heta_pyg.partitioning.placement import Placement
-from heta_pyg.partitioning.plan import Plan
-from heta_pyg.training.models import count_used_weights
+from heta_pyg.partitioning.plan import Part, Plan
+from heta_pyg.partitioning.planner import choose_plan, layout_plan, whole_plan
+from heta_pyg.partitioning.sample_size import Census, counted_census
+from heta_pyg.partitioning.stored import is_whole
+from heta_pyg.partitioning.traits import ModelTraits
+from heta_pyg.parts import planned
+from heta_pyg.sampling.census import sampled_census
+from heta_pyg.training.models import build_model, traits_of
+
+# Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
+_SAMPLED_EDGES = 200_000_000
 
 
-def print_plan(plan: Plan, options: Options, ranks: int | None = None) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    placement = Placement.of(plan, ranks or len(plan.parts))
-    costs = estimate(placement, options, count_used_weights(plan, options))
+def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
+    """Print the plan in each layout, and return the one that `heta train` would take."""
+    options = make_options(given)
+    if ranks is not None and (options.parts or 0) > ranks:
+        raise HetaError(f"{options.parts} parts need at least as many ranks. Raise --ranks, or leave it out.")
+    if data in PUBLISHED and options.root is None and not Path(data).exists():
+        whole = whole_plan(published_schema(data, options.prepare), options)
+        traits = traits_of(build_model(whole.schema, options), whole)
+        chosen = choose_plan(whole, options, traits, ranks or options.parts or 1)
+        _compare(chosen, options, traits, ranks, counted_census(options), "the published counts")
+        return chosen
+    with planned(data, given, None, ranks) as (graph, options, chosen, traits):
+        if sum(graph.schema.edges.values()) <= _SAMPLED_EDGES and is_whole(graph):
+            _compare(chosen, options, traits, ranks, sampled_census(graph, options), "one sampled batch")
+        else:
+            _compare(chosen, options, traits, ranks, counted_census(options), "counts")
+    return chosen
+
+
+def print_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int, census: Census, remark: str = "") -> None:
+    placement = Placement.of(plan, ranks)
+    costs = estimate(placement, options, traits, census)
     figures = (Column(name, justify="right", no_wrap=True) for name in ("edges\na step", "memory", "sent\na step"))
     table = Table("rank", "part", Column("relations", overflow="fold"), *figures, box=box.SIMPLE_HEAD, pad_edge=False)
-    for rank, cost in enumerate(costs):
+    for rank, (cost, number) in enumerate(zip(costs, placement.part_numbers, strict=True)):
         part = placement.part(rank)
-        relations = "\n".join(map(relation_name, part.relations)) or ("idle" if part.idle else "none")
+        relations = "\n".join(_describe(plan, part, r) for r in part.relations) or ("idle" if part.idle else "none")
         numbers = f"{cost.edges:,}", decimal(cost.memory), decimal(cost.traffic)
-        table.add_row(str(rank), str(placement.part_numbers[rank]), relations, *numbers, end_section=True)
-    console.print(f"{plan.layout} layout for {plan.schema.target!r}, {plan.depth} layers. The figures are estimates.")
+        table.add_row(str(rank), "-" if number is None else str(number), relations, *numbers, end_section=True)
+    console = Console(markup=False, highlight=False, emoji=False)
+    total = decimal(sum(cost.traffic for cost in costs))
+    console.print(f"{plan.layout} layout{', untied' * options.untied}{remark}: {total} sent a step", soft_wrap=True)
     console.print(table)
+
+
+def _compare(
+    chosen: Plan, options: Options, traits: ModelTraits, ranks: int | None, census: Census, basis: str
+) -> None:
+    ranks = ranks or len(chosen.parts)
+    print(f"Predicting {chosen.schema.target!r} with {chosen.depth} layers. The figures are estimates from {basis}.\n")
+    if options.layout != "auto" or options.untied or ranks == 1:
+        print_plan(chosen, options, traits, ranks, census)
+        return
+    print_plan(chosen, options, traits, ranks, census, ", chosen")
+    other = "source" if chosen.layout == "meta" else "meta"
+    try:
+        print_plan(
+            layout_plan(other, whole_plan(chosen.schema, options), options, traits, ranks),
+            options,
+            traits,
+            ranks,
+            census,
+        )
+    except HetaError as refusal:
+        print(f"{other} layout: not possible. {refusal}")
+
+
+def _describe(plan: Plan, part: Part, relation: EdgeType) -> str:
+    rows = part.rows[relation[0]]
+    cut = f"\n  from ids {rows.start:,} to {rows.stop - 1:,}" if plan.is_cut(part, relation[0]) else ""
+    return relation_name(relation) + cut

@@ -17,7 +17,7 @@ CHECKPOINT, SNAPSHOTS, FORMAT, VERSION = "checkpoint.json", "snapshots", "heta_p
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The scores after a step. The test split is scored only where validation is the best so far.
+    """The scores after a step.
 
     Attributes:
         scheduled: False if it took place only because the run ended there. A resumed run forgets those, as an

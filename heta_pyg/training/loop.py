@@ -1,29 +1,24 @@
 """Train, evaluate, save."""
 
-import math
 import os
 import statistics
-import time
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import torch
-import torch.nn.functional as F
-
 from heta_pyg.distributed.join import joined
-from heta_pyg.errors import HetaError, StoppedError
+from heta_pyg.distributed.ranks import Ranks
+from heta_pyg.errors import HetaError
 from heta_pyg.files import write_json
-from heta_pyg.nn.batch import Batch
-from heta_pyg.options import DEFAULT_EPOCHS, make_options
+from heta_pyg.options import make_options
 from heta_pyg.partitioning.inputs import Data
+from heta_pyg.recipes import find_recipe
 from heta_pyg.training import run_folder
-from heta_pyg.training.checkpoint import Checkpoint, Evaluation
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.progress import Display
 from heta_pyg.training.signals import StopRequest
-from heta_pyg.training.snapshots import load_snapshot
-from heta_pyg.training.summary import opening_lines, summarise, summary_lines
+from heta_pyg.training.trainer import Trainer
 
 
 def train(
@@ -32,6 +27,7 @@ def train(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    runs: int = 1,
     quiet: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
@@ -42,6 +38,7 @@ def train(
         out: The folder for the log, the checkpoint and the result.
         resume: Whether to continue the run in `out`, if there is one.
         overwrite: Whether to replace the run in `out`, if there is one.
+        runs: How many times to train, with consecutive seeds. Several runs go to `out/run-0` and so on.
         quiet: Whether to print nothing.
         **options: The other options of `heta train`, with underscores. `model` may also be a subclass of `HGNN`.
 
@@ -50,25 +47,59 @@ def train(
     """
     if resume and overwrite:
         raise HetaError("--resume continues a run and --overwrite replaces it. Pass only one of them.")
+    if runs < 1:
+        raise HetaError(f"--runs is {runs}. Give a whole number above 0.")
     folder, given = Path(out), {name: value for name, value in options.items() if value is not None}
-    with ExitStack() as stack:
-        ranks = stack.enter_context(joined(make_options(given).timeout))
+    settings = make_options(given)
+    with joined(settings.timeout) as ranks:
+        if len({str(flags) for flags in ranks.gather_json([runs, resume])}) > 1:
+            raise HetaError("The ranks differ in --runs or --resume. Start every machine with the same options.")
+        visible, scratch = ranks.rank == 0 and not quiet, folder / run_folder.SCRATCH
         with ranks.together():
-            stored = None
             if ranks.rank == 0:
-                run_folder.check_destination(folder, reuse=resume or overwrite)
-                stored = run_folder.read_run(folder) if resume and (folder / run_folder.RUN).exists() else None
-        stored = ranks.gather_json(stored)[0]
-        engine = stack.enter_context(Engine(data, **(run_folder.resumed_options(stored, given) if stored else given)))
-        engine.build()
+                run_folder.check_destination(folder, reuse=resume or overwrite, several=runs > 1)
+        if runs == 1:
+            return _train_once(ranks, data, folder, scratch, given, resume, overwrite, visible)
+        seeded = ({**given, "seed": settings.seed + run} for run in range(runs))
+        results = [
+            _train_once(ranks, data, folder / f"run-{run}", scratch, each, resume, overwrite, visible)
+            for run, each in enumerate(seeded)
+        ]
+        result = _over_runs(results)
+        with ranks.together():
+            if ranks.rank == 0:
+                write_json(folder / run_folder.RESULT, result)
+        if visible:
+            print("\n".join(_leaderboard_lines(result)))
+        return result
+
+
+def _train_once(
+    ranks: Ranks,
+    data: Data,
+    folder: Path,
+    scratch: Path,
+    given: Mapping[str, Any],
+    resume: bool,
+    overwrite: bool,
+    visible: bool,
+) -> dict[str, Any]:
+    stored = None
+    with ranks.together():
+        if ranks.rank == 0 and resume and (folder / run_folder.RUN).exists():
+            stored = run_folder.read_run(folder)
+    stored = ranks.gather_json(stored)[0]
+    with ExitStack() as stack:
+        options = run_folder.resumed_options(stored, given) if stored else given
+        engine = stack.enter_context(Engine(data, scratch, **options))
         with ranks.together():
             record = run_folder.describe_run(engine, data)
             if stored:
                 run_folder.check_same_run(folder, stored, record)
+            trainer = stack.enter_context(Trainer(engine, folder, stack.enter_context(Display(visible))))
             if ranks.rank == 0:
                 stack.enter_context(run_folder.claimed(folder))
                 run_folder.check_destination(folder, reuse=resume or overwrite)
-        trainer = _Trainer(engine, folder, stack.enter_context(Display(visible=ranks.rank == 0 and not quiet)))
         if stored:
             trainer.restore()
         with ranks.together():
@@ -77,96 +108,19 @@ def train(
         return trainer.run(stack.enter_context(StopRequest()))
 
 
-class _Trainer:
-    def __init__(self, engine: Engine, folder: Path, display: Display) -> None:
-        self.engine, self.options, self.folder, self.display = engine, engine.options, folder, display
-        self.optimizer = torch.optim.Adam(engine.model.parameters(), self.options.lr, fused=True)
-        self.checkpoint, self.step = Checkpoint(), 0
-        epochs = self.options.epochs or (math.inf if self.options.max_steps else DEFAULT_EPOCHS)
-        self.last_step = int(min(epochs * engine.steps_per_epoch, self.options.max_steps or math.inf))
-        self.losses: list[float] = []
-        self.seconds: list[float] = []
+def _over_runs(results: list[dict[str, Any]]) -> dict[str, Any]:
+    result = {name: results[0][name] for name in ("parameters", "layout", "recipe")}
+    for name in ("val_accuracy", "test_accuracy"):
+        if None not in (scores := [each.get(name) for each in results]):
+            known = [score for score in scores if score is not None]
+            result |= {name: statistics.mean(known), f"{name}_std": statistics.stdev(known)}
+    return result | {"runs": results}
 
-    def restore(self) -> None:
-        with self.engine.ranks.together():
-            self.checkpoint = Checkpoint.read(self.folder)
-        if len(set(self.engine.ranks.gather_json(self.checkpoint.step))) > 1:
-            raise HetaError(f"The ranks see different checkpoints in {self.folder}. Put it on a shared file system.")
-        if self.checkpoint.snapshots:
-            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.engine, self.optimizer)
-            self.step = self.checkpoint.step
-            self.display.say(f"Resuming after step {self.step}.")
-        if self.step < self.last_step:
-            self.checkpoint.evaluations = [entry for entry in self.checkpoint.evaluations if entry.scheduled]
 
-    def run(self, stop: StopRequest) -> dict[str, Any]:
-        for line in opening_lines(self.engine):
-            self.display.say(line)
-        self.display.begin(self.step, self.last_step)
-        started = time.perf_counter()
-        while self.step < self.last_step:
-            self._run_epoch(stop)
-        if not self.options.no_eval and all(entry.step != self.step for entry in self.checkpoint.evaluations):
-            self._evaluate(scheduled=False)
-        self._save()
-        result = summarise(self.engine, self.checkpoint, self.seconds)
-        with self.engine.ranks.together():
-            if self.engine.rank == 0:
-                write_json(self.folder / run_folder.RESULT, result)
-        for line in summary_lines(result, time.perf_counter() - started, self.folder):
-            self.display.say(line)
-        return result
-
-    def _run_epoch(self, stop: StopRequest) -> None:
-        per_epoch = self.engine.steps_per_epoch
-        epoch, done = divmod(self.step, per_epoch)
-        batches = self.engine.batches(epoch, done)
-        for _ in range(min(per_epoch - done, self.last_step - self.step)):
-            started, sent = time.perf_counter(), self.engine.ranks.bytes_sent
-            batch = next(batches)
-            loss = self._learn(batch)
-            counts = [self.engine.ranks.bytes_sent - sent, batch.input_nodes, bool(stop.number), stop.number]
-            del batch
-            bytes_sent, input_nodes, stopping, signals = self.engine.ranks.sum_(torch.tensor(counts)).tolist()
-            self.step += 1
-            self._log(loss, time.perf_counter() - started, bytes_sent, input_nodes)
-            self.display.advance(epoch + 1, self.step, loss)
-            improved = self.step % per_epoch == 0 and self._evaluate(scheduled=True)
-            if improved or stopping or self.step % (self.options.checkpoint_every or per_epoch) == 0:
-                self._save()
-            if stopping:
-                message = f"Stopped after step {self.step}, which is saved in {self.folder}. Continue with --resume."
-                raise StoppedError(message, signals // stopping)
-
-    def _learn(self, batch: Batch) -> float:
-        self.optimizer.zero_grad()
-        loss = self.engine.backward(F.cross_entropy(self.engine.model(batch), batch.y, reduction="sum") / batch.size)
-        if not math.isfinite(loss):
-            raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
-        self.optimizer.step()
-        self.engine.update_tables(batch)
-        return loss
-
-    def _log(self, loss: float, seconds: float, bytes_sent: int, input_nodes: int) -> None:
-        self.losses.append(loss)
-        self.seconds.append(seconds)
-        if self.engine.rank == 0:
-            entry = {"loss": loss, "seconds": round(seconds, 6), "bytes_sent": bytes_sent, "input_nodes": input_nodes}
-            run_folder.log_step(self.folder, {"step": self.step, **entry})
-
-    def _evaluate(self, scheduled: bool) -> bool:
-        """Score the model, and return whether it is the best so far."""
-        line = f"epoch {self.step / self.engine.steps_per_epoch:.4g}"
-        line += f"  loss {statistics.fmean(self.losses):.4f}" if self.losses else ""
-        self.losses, improved = [], False
-        if not self.options.no_eval:
-            val, best = self.engine.accuracy("val"), self.checkpoint.best()
-            improved = val is None or best is None or val > (best.val_accuracy or 0.0)
-            test = self.engine.accuracy("test") if improved else None
-            self.checkpoint.evaluations.append(Evaluation(self.step, val, test, scheduled))
-            line += "" if val is None else f"  validation {val:.4f}"
-        self.display.say(line)
-        return improved
-
-    def _save(self) -> None:
-        self.checkpoint.save(self.folder, self.step, self.engine, self.optimizer)
+def _leaderboard_lines(result: Mapping[str, Any]) -> Iterator[str]:
+    published = find_recipe(result["recipe"]).published if result["recipe"] else {}
+    yield f"Over {len(result['runs'])} runs, in percent, as mean ± sample standard deviation:"
+    for split, name in (("validation", "val_accuracy"), ("test", "test_accuracy")):
+        if name in result:
+            beside = f"   published: {published[split]}" if split in published else ""
+            yield f"  {split:<10} {100 * result[name]:.2f} ± {100 * result[f'{name}_std']:.2f}{beside}"

@@ -1,4 +1,4 @@
-"""Finding and building the model that the options name."""
+"""Finding and building the model that the options name, and telling the planner about it."""
 
 import sys
 from collections.abc import Callable
@@ -9,19 +9,24 @@ from typing import Any
 
 from torch import nn
 
-from heta_pyg.data.schema import Schema
+from heta_pyg.data.schema import Schema, relation_name
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.nn.fused import AttentionConv, fuse
 from heta_pyg.nn.hgnn import HGNN
+from heta_pyg.nn.hgt_layer import HGTLayer
 from heta_pyg.nn.layer import RelationLayer
+from heta_pyg.nn.norm import SharedBatchNorm
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.options import Options
 from heta_pyg.partitioning.plan import Plan
+from heta_pyg.partitioning.traits import ModelTraits
 
-BUILT_IN = {"rgcn": "heta_pyg.models:RGCN"}
+BUILT_IN = {"rgcn": "heta_pyg.models:RGCN", "rgat": "heta_pyg.models:RGAT", "hgt": "heta_pyg.models:HGT"}
 
 
-def make_spec(schema: Schema, options: Options) -> ModelSpec:
-    return ModelSpec(
+def build_model(schema: Schema, options: Options) -> HGNN:
+    """Every rank builds the whole model from the same seed, so all start from the same weights."""
+    spec = ModelSpec(
         in_channels={name: nodes.width or options.embed_dim for name, nodes in schema.nodes.items()},
         relations=tuple(schema.edges),
         target=schema.target,
@@ -32,37 +37,42 @@ def make_spec(schema: Schema, options: Options) -> ModelSpec:
         dropout=options.dropout,
         seed=options.seed,
     )
-
-
-def build_model(model: str | Callable[..., HGNN], spec: ModelSpec, **arguments: Any) -> HGNN:
-    """Every rank builds the whole model from the same seed, so all start from the same weights."""
-    make = _import(model) if isinstance(model, str) else model
+    make = _import(options.model) if isinstance(options.model, str) else options.model
     with spec.seeded("model"):
-        built = make(spec, **arguments)
-    if not isinstance(built, HGNN):
-        raise HetaError(f"The model {model!r} is a {type(built).__name__}. Derive it from heta_pyg.HGNN.")
-    return built
+        model = make(spec)
+    if not isinstance(model, HGNN):
+        raise HetaError(f"The model {options.model_name} is a {type(model).__name__}. Derive it from heta_pyg.HGNN.")
+    return model
 
 
-def count_used_weights(plan: Plan, options: Options) -> int:
-    """The weights outside the tables, less those of relations and types that a layer does not use."""
-    model = build_model(options.model, make_spec(plan.schema, options))
-    unused, types = [], {plan.schema.target}
-    for layer, relations in zip(reversed(model.layers), reversed(plan.layers), strict=True):
-        if isinstance(layer, RelationLayer):
+def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
+    unused: list[nn.Module] = []
+    widths, query_widths, unsplittable, combines_first = list(model.widths), [], [], True
+    for index, (layer, relations) in enumerate(zip(model.layers, whole.layers, strict=True)):
+        query_widths.append(0)
+        if isinstance(layer, HGTLayer):
+            widths[index], query_widths[index] = layer.width + 2 * layer.heads, layer.width
+        elif isinstance(layer, RelationLayer):
+            combines_first &= layer.agg_all.aggr in ("sum", "mean")
             unused += [layer.shard.convs[relation] for relation in layer.shard.convs if relation not in relations]
-            unused += [layer.roots[node_type] for node_type in layer.roots if node_type not in types]
-        types |= {relation[0] for relation in relations}
-    return sum(weight.numel() for weight in set(model.parameters()) - set(nn.ModuleList(unused).parameters()))
-
-
-def model_name(model: str | Callable[..., HGNN]) -> str:
-    """What a run's files call the model."""
-    if isinstance(model, str):
-        return model
-    if model.__module__.startswith("heta_pyg.models."):
-        return model.__name__.lower()
-    return f"{model.__module__}:{getattr(model, '__qualname__', type(model).__name__)}"
+            unused += [layer.roots[node_type] for node_type in layer.roots if node_type not in whole.types(index)]
+            for relation in relations:
+                if (fused := fuse(conv := layer.shard.convs[relation])) is None:
+                    unsplittable.append(f"the {type(conv).__name__} of {relation_name(relation)!r}")
+                elif isinstance(fused, AttentionConv):
+                    query_widths[index] = fused.conv.heads
+        else:
+            unsplittable.append(f"the layer {type(layer).__name__}")
+    norms = (f"The model's {name}" for name, module in model.named_modules() if isinstance(module, SharedBatchNorm))
+    return ModelTraits(
+        widths=tuple(widths),
+        query_widths=tuple(query_widths),
+        query_by_type=isinstance(model.layers[0], HGTLayer),
+        combines_first=combines_first,
+        weights=sum(weight.numel() for weight in set(model.parameters()) - set(nn.ModuleList(unused).parameters())),
+        unsplittable=next(iter(unsplittable), None),
+        counts_nodes=next(norms, None),
+    )
 
 
 def _import(name: str) -> Callable[..., HGNN]:

@@ -11,20 +11,24 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from heta_pyg import __version__
+from heta_pyg.data.benchmarks import is_benchmark
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
 from heta_pyg.options import MODEL_OPTIONS, flag
-from heta_pyg.partitioning.folder import MANIFEST
+from heta_pyg.partitioning.file_names import MANIFEST
 from heta_pyg.training.checkpoint import CHECKPOINT, SNAPSHOTS
 from heta_pyg.training.engine import Engine
-from heta_pyg.training.models import model_name
 
 RUN, STEPS, RESULT, FORMAT, VERSION = "run.json", "steps.jsonl", "result.json", "heta_pyg run", 1
-_LOCK = ".lock"
+SCRATCH, _LOCK = "scratch", ".lock"
 
 
-def check_destination(folder: Path, reuse: bool) -> None:
-    if (folder / RUN).is_file():
+def check_destination(folder: Path, reuse: bool, several: bool = False) -> None:
+    holds_one, holds_several = (folder / RUN).is_file(), (folder / "run-0" / RUN).is_file()
+    if holds_one or holds_several:
+        if holds_several != several:
+            kind = "several runs" if holds_several else "a single run"
+            raise HetaError(f"{folder} already holds {kind}. Choose another --out, or the same --runs as then.")
         if not reuse:
             raise HetaError(
                 f"{folder} already holds a run. Choose another --out, "
@@ -42,7 +46,7 @@ def read_run(folder: Path) -> dict[str, Any]:
     if not (folder / RUN).is_file():
         raise HetaError(f"{folder} holds no run. Give the folder that was --out of `heta train`.")
     record = read_stamped(folder / RUN, FORMAT, VERSION)
-    if missing := {"graph", "options", "length", "data", "teams"} - record.keys():
+    if missing := {"graph", "options", "length", "reading", "data", "teams"} - record.keys():
         raise damaged(folder / RUN, f"it lacks {sorted(missing)}")
     return record
 
@@ -50,26 +54,37 @@ def read_run(folder: Path) -> dict[str, Any]:
 def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """The run's own options, under those that are given now."""
     length = {} if given.keys() & record["length"].keys() else record["length"]
-    return {**record["options"], **length, **given}
+    parts = {"parts": len(record["teams"])} if record["teams"] else {}
+    kept = {**record["options"], **record["reading"], **length, **parts}
+    return {**{name: value for name, value in kept.items() if value is not None}, **given}
 
 
 def describe_run(engine: Engine, data: object) -> dict[str, Any]:
     options = {name: getattr(engine.options, name) for name in MODEL_OPTIONS}
-    options |= {"model": model_name(engine.options.model), "metapaths": engine.plan.metapaths}
+    options |= {"model": engine.options.model_name, "metapaths": engine.plan.metapaths}
     parts = {part.team: part.relations for part in engine.plan.parts if not part.idle}
+    root = engine.options.root
     record = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "data": os.fspath(Path(data).resolve() if Path(data).exists() else data)
-        if isinstance(data, str | os.PathLike)
-        else None,
-        "graph": engine.graph.digest(),
+        "data": _name_of(data),
+        "graph": engine.digest,
         "options": options,
         "length": {"epochs": engine.options.epochs, "max_steps": engine.options.max_steps},
+        "reading": {"root": root and str(Path(root).expanduser().resolve()), "eval": engine.options.eval},
         "teams": list(parts.values()) if engine.options.untied else None,
     }
     return json.loads(json.dumps(record, default=lambda number: number.item()))
+
+
+def _name_of(data: object) -> str | None:
+    if not isinstance(data, str | os.PathLike):
+        return None
+    is_word = isinstance(data, str) and (
+        data == "demo" or (is_benchmark(data) and not (Path(data) / MANIFEST).exists())
+    )
+    return str(data if is_word else Path(data).resolve())
 
 
 def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
@@ -127,3 +142,10 @@ def log_step(folder: Path, entry: Mapping[str, Any]) -> None:
             file.write(json.dumps(entry) + "\n")
     except OSError as error:
         raise cannot_write(folder / STEPS, error) from error
+
+
+def read_steps(folder: Path) -> list[dict[str, Any]]:
+    try:
+        return [json.loads(line) for line in (folder / STEPS).read_bytes().splitlines()]
+    except (OSError, ValueError) as error:
+        raise damaged(folder / STEPS, error) from error

@@ -1,5 +1,6 @@
 """The tensors of a checkpoint: weights, tables and their Adam state, stored by name and row and not by rank."""
 
+import math
 import os
 import zlib
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from heta_pyg.cache.table import Table
 from heta_pyg.errors import HetaError
 from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, write_array
 from heta_pyg.training.engine import Engine
@@ -41,21 +43,30 @@ def write_snapshot(run: Path, name: str, step: int, engine: Engine, optimizer: t
 def load_snapshot(run: Path, snapshot: Snapshot, engine: Engine, optimizer: torch.optim.Optimizer | None) -> None:
     """Each rank reads the weights and the rows that it holds now, whoever wrote them."""
     entries = [entry for entry in snapshot.files if entry["copy"] == _copy_number(engine)]
-    types, part = list(engine.graph.schema.nodes), engine.placement.part(engine.rank)
+    types = list(engine.graph.schema.nodes)
     with engine.ranks.together():
         for entry in entries:
             path = run / snapshot.folder / entry["name"]
             if "type" not in entry:
                 _load_weights(_verified(path, entry), engine, optimizer)
             elif (table := engine.store.tables.get(types[entry["type"]])) is not None:
-                held, stored = part.rows[types[entry["type"]]], range(*entry["rows"])
-                start, stop = max(held.start, stored.start), min(held.stop, stored.stop)
-                table.steps = entry["steps"]
-                if start < stop:
-                    rows = map_array(_verified(path, entry), (len(stored), 3 * table.width))
-                    table.state[start - held.start : stop - held.start] = rows[
-                        start - stored.start : stop - stored.start
-                    ]
+                _load_rows(path, entry, table)
+        for table in engine.store.tables.values():
+            table.reload()
+
+
+def _load_rows(path: Path, entry: dict[str, Any], table: Table) -> None:
+    table.steps, stored, held = entry["steps"], range(*entry["rows"]), table.ids
+    step = math.lcm(stored.step, held.step)
+    first = next(
+        (row for row in range(max(stored.start, held.start), held.stop)[:step] if row in stored and row in held), None
+    )
+    if first is not None:
+        count = len(range(first, min(stored.stop, held.stop), step))
+        source = map_array(_verified(path, entry), (len(stored), 3 * table.width))[
+            stored.index(first) :: step // stored.step
+        ]
+        table.slow[held.index(first) :: step // held.step][:count] = source[:count]
 
 
 def _copy_number(engine: Engine) -> int:
@@ -64,7 +75,7 @@ def _copy_number(engine: Engine) -> int:
 
 def _write_files(folder: Path, engine: Engine, optimizer: torch.optim.Optimizer) -> Iterator[dict[str, Any]]:
     copy = _copy_number(engine)
-    if engine.rank == engine.store.tied_to[0]:
+    if engine.rank == engine.store.tied_to(engine.rank)[0]:
         name = f"weights.copy-{copy}.safetensors"
         with (folder / name).open("wb") as file:
             file.write(safetensors.torch.save(_weights(engine, optimizer)))
@@ -72,12 +83,11 @@ def _write_files(folder: Path, engine: Engine, optimizer: torch.optim.Optimizer)
             os.fsync(file.fileno())
         yield {"name": name}
     for node_type, table in engine.store.tables.items():
-        if engine.rank == engine.store.copies(node_type, engine.rank)[0]:
-            number = list(engine.graph.schema.nodes).index(node_type)
-            rows = engine.placement.part(engine.rank).rows[node_type]
-            name = f"table-{number}.from-{rows.start}.copy-{copy}.npy"
-            write_array(folder / name, table.state)
-            yield {"name": name, "type": number, "rows": [rows.start, rows.stop], "steps": table.steps}
+        if engine.store.copies(node_type, engine.rank)[0] in engine.store.crew:
+            number, ids = list(engine.graph.schema.nodes).index(node_type), table.ids
+            name = f"table-{number}.rank-{engine.rank}.npy"
+            write_array(folder / name, table.state())
+            yield {"name": name, "type": number, "rows": [ids.start, ids.stop, ids.step], "steps": table.steps}
 
 
 def _weights(engine: Engine, optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:

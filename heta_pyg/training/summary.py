@@ -1,13 +1,13 @@
 """What a run says before its first step and after its last."""
 
-import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from heta_pyg.training.checkpoint import Checkpoint
+from rich.filesize import decimal
+
+from heta_pyg.recipes import find_recipe
 from heta_pyg.training.engine import Engine
-from heta_pyg.training.models import model_name
 
 
 def count_parameters(engine: Engine) -> int:
@@ -24,8 +24,9 @@ def opening_lines(engine: Engine) -> Iterator[str]:
         f"Predicting {schema.classes} classes of {schema.target!r} from {len(engine.graph.splits['train']):,} labels."
     )
     yield (
-        f"{model_name(engine.options.model)} with {count_parameters(engine):,} parameters on {size} "
-        f"rank{'s' * (size > 1)}, {engine.plan.layout} layout{', untied' * engine.options.untied}."
+        f"{engine.options.model_name} with {count_parameters(engine):,} parameters on {size} "
+        f"rank{'s' * (size > 1)} ({engine.device.type}), "
+        f"{engine.plan.layout} layout{', untied' * engine.options.untied}."
     )
     yield from engine.graph.notes
     if not engine.plan.layers[-1]:
@@ -33,20 +34,9 @@ def opening_lines(engine: Engine) -> Iterator[str]:
     if not engine.options.no_eval and not len(engine.graph.splits["val"]):
         yield "There are no validation nodes, so the last model counts as the best."
     if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
-        yield f"Rank {', '.join(idle)} will idle: there are more ranks than sub-metatrees."
-
-
-def summarise(engine: Engine, checkpoint: Checkpoint, seconds: Sequence[float]) -> dict[str, Any]:
-    result = {
-        "parameters": count_parameters(engine),
-        "layout": engine.plan.layout,
-        "ranks": engine.ranks.size,
-        "steps": checkpoint.step,
-        "step_seconds": statistics.median(seconds) if seconds else None,
-    }
-    if not engine.options.no_eval and (best := checkpoint.best()):
-        result |= {"best_step": best.step, "val_accuracy": best.val_accuracy, "test_accuracy": best.test_accuracy}
-    return result
+        yield f"Rank {', '.join(idle)} will idle: the plan has no work that it could share."
+    if any(len(team) > 1 for team in engine.placement.teams[: len(engine.plan.parts)]):
+        yield "There are more ranks than distinct parts, so those that share one split the seeds."
 
 
 def summary_lines(result: Mapping[str, Any], seconds: float, folder: Path) -> Iterator[str]:
@@ -57,4 +47,12 @@ def summary_lines(result: Mapping[str, Any], seconds: float, folder: Path) -> It
     scores = {"validation": result.get("val_accuracy"), "test": result.get("test_accuracy")}
     if known := [f"{name} accuracy {score:.4f}" for name, score in scores.items() if score is not None]:
         yield f"Best model, at step {result['best_step']}: {', '.join(known)}."
-    yield f"Saved in {folder}"
+        if published := find_recipe(result["recipe"]).published if result["recipe"] else {}:
+            yield f"Published, in percent: {', '.join(f'{split} {score}' for split, score in published.items())}."
+    for entry in result["cache"]:
+        yield (
+            f"Cache of rank {entry['rank']}, {entry['node_type']!r}: {decimal(entry['bytes'])}, "
+            f"share {entry['share']:.0%}, miss penalty {entry['penalty']:.3f} ns a byte, "
+            f"hit rate {entry['hit_rate']:.0%}"
+        )
+    yield f"Saved in {folder}, with a report in {folder / 'report.html'}"

@@ -1,0 +1,110 @@
+"""Running a model to score it: on samples, or layer by layer over all neighbors."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.store import Request
+from heta_pyg.data.schema import NodeType
+from heta_pyg.files import CHUNK_BYTES, scratch_matrix
+from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.hgnn import HGNN
+from heta_pyg.sampling.blocks import Block
+from heta_pyg.training.feed import Feed
+
+# A chunk has about this many values in the rows of its edges, if one node alone does not have more.
+CHUNK_VALUES = 1 << 25
+# For the rows that it is given, a node weighs as much as this many edges.
+_NODE_WEIGHT = 16
+# The ids that this rank scores, their rows of the last layer, and their logits.
+Scored = tuple[np.ndarray, Tensor, Tensor]
+
+
+def sampled(model: HGNN, feed: Feed, ids: np.ndarray, fanout: Sequence[int], size: int, seed: int) -> Iterator[Scored]:
+    jobs = ((ids[start : start + size], (seed, "evaluation")) for start in range(0, len(ids), size))
+    for batch in feed.batches(jobs, fanout):
+        h: Mapping[NodeType, Input] = batch.x
+        for block in batch.blocks:
+            h = model.run_layer(h, block)
+        yield _score(model, h, batch.blocks[-1], batch.seeds)
+
+
+class LayerWise:
+    """Computes each layer for all nodes, a chunk at a time, before the next. Large layers are kept in files.
+
+    All ranks go through the same chunks. Each computes and keeps the rows that its relations read at the next layer.
+    """
+
+    def __init__(self, model: HGNN, feed: Feed, scratch: Path) -> None:
+        self.model, self.feed, self.scratch = model, feed, scratch
+        self.sampler, self.store, self.plan = feed.sampler, feed.store, feed.sampler.plan
+        self._below: dict[NodeType, np.ndarray] = {}
+
+    def run(self, ids: np.ndarray) -> Iterator[Scored]:
+        """Score these sorted target nodes."""
+        last, target = self.plan.depth - 1, self.plan.schema.target
+        for layer in range(last):
+            outputs = {node_type: self._whole_type(layer, node_type) for node_type in self.plan.types(layer)}
+            self._below = {node_type: rows for node_type, rows in outputs.items() if rows is not None}
+        for start, stop in pairwise(np.searchsorted(ids, self._bounds(last, target))):
+            if start < stop:
+                h, block = self._chunk(last, target, ids[start:stop], split=True)
+                yield _score(self.model, h, block, self.sampler.scored(ids[start:stop]))
+
+    def _whole_type(self, layer: int, node_type: NodeType) -> np.ndarray | None:
+        held, out = self.sampler.part.rows.get(node_type, range(0)), None
+        for start, stop in pairwise(self._bounds(layer, node_type)):
+            # Workers cannot split these nodes, as each may need any of them at the next layer.
+            h, block = self._chunk(layer, node_type, np.arange(start, stop), split=False)
+            if node_type in h:
+                rows = h[node_type].to(self.store.dtype).cpu().numpy()
+                out = new_matrix(self.scratch, (len(held), rows.shape[1]), rows.dtype) if out is None else out
+                out[block.nodes[node_type] - held.start] = rows
+        return out
+
+    def _bounds(self, layer: int, node_type: NodeType) -> list[int]:
+        """Where the chunks begin and end: wherever some rank's relations ask for it."""
+        count = self.plan.schema.nodes[node_type].count
+        width = max(*self.model.spec.widths(layer).values(), self.model.widths[layer])
+        edges = max(1, CHUNK_VALUES // width)
+        bounds = {*range(0, count, max(1, edges // _NODE_WEIGHT)), count}
+        for indptr in self.sampler.lists.whole_lists(layer, node_type):
+            bounds.update(np.searchsorted(indptr, np.arange(edges, indptr[-1], edges)).tolist())
+        bounds = {bound for some in self.store.ranks.gather_json(sorted(bounds)) for bound in some}
+        return sorted(bounds) if count else [0, 0]
+
+    def _chunk(
+        self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool
+    ) -> tuple[dict[NodeType, Tensor], Block]:
+        block, request = self.feed.run(partial(self._sample, layer, node_type, ids, split))
+        x = self.store.read(request) if layer == 0 else {t: self._read(t, rows) for t, rows in request.ids.items()}
+        block = block.to(self.store.device)
+        return self.model.run_layer(x, block), block
+
+    def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
+        draw = self.feed.draw((), len(ids) if node_type == self.plan.schema.target else 0, split)
+        nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
+        block, inputs = self.sampler.block(layer, nodes, -1, draw)
+        return block, self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs, {}, {})
+
+    def _read(self, node_type: NodeType, ids: np.ndarray) -> Input:
+        stored = self._below[node_type]
+        rows = Rows(stored, ids - self.sampler.part.rows[node_type].start, stored.shape[1], self.store.dtype)
+        return rows if self.store.device.type == "cpu" else rows[:].to(self.store.device)
+
+
+def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """In memory if it is small, and otherwise in a file."""
+    small = shape[0] * shape[1] * dtype.itemsize <= CHUNK_BYTES
+    return np.empty(shape, dtype) if small else scratch_matrix(scratch, shape, dtype)
+
+
+def _score(model: HGNN, h: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
+    logits = model.logits(h, block, len(ids))
+    return ids, h[model.spec.target][:] if len(ids) else torch.zeros(0, 0), logits

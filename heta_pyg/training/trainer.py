@@ -1,0 +1,147 @@
+"""The steps of one run, with their evaluations and checkpoints."""
+
+import math
+import statistics
+import time
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from heta_pyg.errors import HetaError, StoppedError
+from heta_pyg.nn.batch import Batch
+from heta_pyg.options import DEFAULT_EPOCHS
+from heta_pyg.reports import TensorBoardLog
+from heta_pyg.training import run_folder
+from heta_pyg.training.checkpoint import Checkpoint, Evaluation
+from heta_pyg.training.engine import Engine, Predictions
+from heta_pyg.training.outcome import Timings, conclude
+from heta_pyg.training.progress import Display
+from heta_pyg.training.signals import StopRequest
+from heta_pyg.training.snapshots import load_snapshot
+from heta_pyg.training.summary import opening_lines, summary_lines
+
+
+class Trainer:
+    def __init__(self, engine: Engine, folder: Path, display: Display) -> None:
+        self.engine, self.options, self.folder, self.display = engine, engine.options, folder, display
+        fused = engine.device.type in ("cpu", "cuda")
+        self.optimizer = torch.optim.Adam(engine.model.parameters(), self.options.lr, fused=fused or None)
+        self.checkpoint, self.step, self.timings = Checkpoint(), 0, Timings()
+        epochs = self.options.epochs or (math.inf if self.options.max_steps else DEFAULT_EPOCHS)
+        self.last_step = int(min(epochs * engine.steps_per_epoch, self.options.max_steps or math.inf))
+        self._board = TensorBoardLog(folder / "tensorboard") if self.options.tensorboard and engine.rank == 0 else None
+        self._losses: list[float] = []
+        self._best: Predictions | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._board:
+            self._board.close()
+
+    def restore(self) -> None:
+        with self.engine.ranks.together():
+            self.checkpoint = Checkpoint.read(self.folder)
+        if len(set(self.engine.ranks.gather_json(self.checkpoint.step))) > 1:
+            raise HetaError(f"The ranks see different checkpoints in {self.folder}. Put it on a shared file system.")
+        if self.checkpoint.snapshots:
+            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.engine, self.optimizer)
+            self.step = self.checkpoint.step
+            self.display.say(f"Resuming after step {self.step}.")
+        if self._goes_on():
+            self.checkpoint.evaluations = [entry for entry in self.checkpoint.evaluations if entry.scheduled]
+
+    def run(self, stop: StopRequest) -> dict[str, Any]:
+        for line in opening_lines(self.engine):
+            self.display.say(line)
+        self.display.begin(self.step, self.last_step)
+        started = time.perf_counter()
+        while self._goes_on():
+            self._run_epoch(stop)
+        if not self.options.no_eval and all(entry.step != self.step for entry in self.checkpoint.evaluations):
+            self._evaluate(scheduled=False)
+        self._save()
+        result, report = conclude(self.engine, self.folder, self.checkpoint, self._best, self.timings)
+        if self._board and report:
+            self._board.finish(report)
+        for line in summary_lines(result, time.perf_counter() - started, self.folder):
+            self.display.say(line)
+        return result
+
+    def _goes_on(self) -> bool:
+        best, target = self.checkpoint.best(scheduled_only=True), self.options.stop_accuracy
+        return self.step < self.last_step and not (best and target and (best.val_accuracy or 0) >= target)
+
+    def _run_epoch(self, stop: StopRequest) -> None:
+        engine, per_epoch = self.engine, self.engine.steps_per_epoch
+        epoch, done = divmod(self.step, per_epoch)
+        every, factor = self.options.lr_decay or (1, 1)
+        self.optimizer.param_groups[0]["lr"] = self.options.lr * factor ** (epoch // every)
+        batches = engine.batches(epoch, done)
+        while self._goes_on() and self.step < (epoch + 1) * per_epoch:
+            started, sent = time.perf_counter(), engine.bytes_sent
+            engine.stages.take()
+            loss, read = self._learn(next(batches))
+            counts = torch.tensor([engine.bytes_sent - sent, read, bool(stop.number), stop.number])
+            bytes_sent, input_nodes, stopping, signals = engine.ranks.sum_(counts).tolist()
+            self.step += 1
+            self._log(loss, time.perf_counter() - started, bytes_sent, input_nodes)
+            self.display.advance(epoch + 1, self.step, loss)
+            evaluations = self.options.evals_per_epoch
+            due = self.step * evaluations // per_epoch > (self.step - 1) * evaluations // per_epoch
+            improved = due and self._evaluate(scheduled=True)
+            if improved or stopping or self.step % (self.options.checkpoint_every or per_epoch) == 0:
+                self._save()
+            if stopping:
+                message = f"Stopped after step {self.step}, which is saved in {self.folder}. Continue with --resume."
+                raise StoppedError(message, signals // stopping)
+
+    def _learn(self, batch: Batch) -> tuple[float, int]:
+        engine = self.engine
+        self.optimizer.zero_grad()
+        with engine.stages.timing("forward"), engine.autocast():
+            share = F.cross_entropy(engine.model(batch), batch.y, reduction="sum") / batch.size
+        loss = engine.backward(share)
+        if not math.isfinite(loss):
+            raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
+        with engine.stages.timing("update weights"):
+            self.optimizer.step()
+        engine.update_tables(batch, self.optimizer.param_groups[0]["lr"])
+        return loss, batch.input_nodes
+
+    def _log(self, loss: float, seconds: float, bytes_sent: int, input_nodes: int) -> None:
+        self._losses.append(loss)
+        self.timings.add(seconds, self.engine.stages.take())
+        entry = {"step": self.step, "loss": loss, "seconds": round(seconds, 6)}
+        entry |= {"bytes_sent": bytes_sent, "input_nodes": input_nodes}
+        if self.engine.rank == 0:
+            run_folder.log_step(self.folder, entry)
+        if self._board:
+            self._board.step(entry)
+
+    def _evaluate(self, scheduled: bool) -> bool:
+        """Score the model, and return whether it is the best so far."""
+        engine, improved = self.engine, False
+        line = f"epoch {self.step / engine.steps_per_epoch:.4g}"
+        line += f"  loss {statistics.fmean(self._losses):.4f}" if self._losses else ""
+        self._losses = []
+        if not self.options.no_eval:
+            with engine.store.uncounted():
+                predictions = engine.predict(np.concatenate([engine.graph.splits[name] for name in ("val", "test")]))
+            val, test = (engine.accuracy(name, predictions) for name in ("val", "test"))
+            self.checkpoint.evaluations.append(Evaluation(self.step, val, test, scheduled))
+            if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
+                self._best = predictions
+            if val is not None:
+                line += f"  validation {val:.4f}"
+                if self._board:
+                    self._board.validation(self.step, val)
+        self.display.say(line)
+        return improved
+
+    def _save(self) -> None:
+        self.checkpoint.save(self.folder, self.step, self.engine, self.optimizer)

@@ -1,0 +1,190 @@
+"""Plain PyG in one process, on the whole graph's numbering, beside the same steps of an engine on any ranks."""
+
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch.testing import assert_close
+from torch_geometric.nn.conv.hetero_conv import group
+
+from heta_pyg import Engine
+from heta_pyg.kernels.hashing import dropout_mask, key_of
+from heta_pyg.nn.hgt_layer import HGTLayer
+
+SMALL = {"hidden": 8, "embed_dim": 6, "heads": 2, "batch_size": 10, "fanout": (3, 2), "precision": "fp64"}
+SMALL |= {"device": "cpu"}
+STEPS = 3
+
+
+@dataclass
+class Trace:
+    """Losses and raw gradients of each step, then the tables with their moments and the logits over all neighbors."""
+
+    losses: list = field(default_factory=list)
+    gradients: list = field(default_factory=list)
+    row_gradients: list = field(default_factory=list)
+    tables: dict = field(default_factory=dict)
+    logits: dict = field(default_factory=dict)
+
+
+def first_batches(engine):
+    return islice((batch for epoch in range(STEPS) for batch in engine.batches(epoch)), STEPS)
+
+
+def gradients_of(model):
+    return {name: None if p.grad is None else p.grad.cpu().clone() for name, p in model.named_parameters()}
+
+
+def by_id(ids, rows):
+    return dict(zip(map(int, ids), np.array(rows), strict=True))
+
+
+def trace_engine(data, options):
+    trace = Trace()
+    with Engine(data, **SMALL | options) as engine:
+        for node_type, table in engine.store.tables.items():
+
+            def recording(ids, grad, adam, node_type=node_type, update=table.update):
+                trace.row_gradients[-1][node_type] = by_id(ids, grad.cpu().numpy())
+                update(ids, grad, adam)
+
+            table.update = recording
+        optimizer = torch.optim.Adam(engine.model.parameters(), engine.options.lr)
+        for batch in first_batches(engine):
+            optimizer.zero_grad()
+            loss = F.cross_entropy(engine.model(batch), batch.y, reduction="sum") / batch.size
+            trace.losses.append(engine.backward(loss))
+            trace.gradients.append(gradients_of(engine.model))
+            trace.row_gradients.append({})
+            optimizer.step()
+            engine.update_tables(batch)
+        trace.tables = {node_type: by_id(table.ids, table.state()) for node_type, table in engine.store.tables.items()}
+        for ids, _, logits in engine.infer(np.arange(len(engine.graph.labels))):
+            trace.logits |= by_id(ids, logits.cpu().numpy())
+    return trace
+
+
+def sampled_edges(batch):
+    """Each layer's sample as PyG's `edge_index`, in the graph's own ids."""
+    inputs = [batch.input_ids, *(block.nodes for block in batch.blocks)]
+    return [
+        {
+            r: torch.tensor(np.stack([below[r[0]][e.indices.numpy()], block.nodes[r[2]][e.destinations().numpy()]]))
+            for r, e in block.edges.items()
+        }
+        for below, block in zip(inputs, batch.blocks, strict=False)
+    ]
+
+
+def plain_layer(layer, x, edges):
+    if isinstance(layer, HGTLayer):
+        names = layer.type_names
+        layer.conv.dst_node_types = set(names.values())
+        out = layer.conv(
+            {names[t]: rows for t, rows in x.items()}, {layer.relation_names[r]: e for r, e in edges.items()}
+        )
+        return {node_type: out[names[node_type]] for node_type in x}
+    out, aggr = {}, layer.agg_all.aggr
+    for node_type, rows in x.items():
+        outputs = [layer.shard.convs[r]((x[r[0]], rows), index) for r, index in edges.items() if r[2] == node_type]
+        out[node_type] = (
+            layer.roots[node_type](rows) if node_type in layer.roots else rows.new_zeros(len(rows), layer.width)
+        )
+        if outputs:
+            out[node_type] = out[node_type] + (aggr(outputs) if callable(aggr) else group(outputs, aggr))
+    return out
+
+
+def plain_dropout(rows, rate, key, layer, node_type, name=""):
+    keep = dropout_mask(np.arange(len(rows)), rows.shape[1], rate, key_of(*key, "dropout", layer, node_type, name))
+    return rows * torch.from_numpy(keep) / (1 - rate)
+
+
+def plain_forward(model, x, edges, batch=None):
+    """Logits for all target nodes. With a batch, as in training."""
+    for index, layer in enumerate(model.layers):
+        x = plain_layer(layer, x, edges[index])
+        if index < len(model.layers) - 1:
+            x = {node_type: model.activation(rows) for node_type, rows in x.items()}
+            if batch:
+                x = {t: plain_dropout(rows, model.spec.dropout, batch.blocks[0].key, index, t) for t, rows in x.items()}
+    return model.head(x[model.spec.target])
+
+
+def trace_plain(data, options, forward=plain_forward):
+    """The engine gives the initial weights and the sample. PyG's convs and torch's optimizers do the rest."""
+    trace = Trace()
+    with Engine(data, **SMALL | options) as engine:
+        graph, model, dense = engine.graph, engine.model, engine.options.dense_adam
+        tables = {
+            node_type: torch.nn.Embedding.from_pretrained(
+                torch.tensor(table.slow[:, : table.width]), freeze=False, sparse=not dense
+            )
+            for node_type, table in engine.store.tables.items()
+        }
+        kind = torch.optim.Adam if dense else torch.optim.SparseAdam
+        table_optimizers = {
+            node_type: kind(table.parameters(), engine.options.lr) for node_type, table in tables.items()
+        }
+        optimizers = [torch.optim.Adam(model.parameters(), engine.options.lr), *table_optimizers.values()]
+
+        def inputs(read):
+            x = {t: torch.zeros(graph.schema.nodes[t].count, w).double() for t, w in model.spec.in_channels.items()}
+            x |= {node_type: torch.tensor(matrix).double() for node_type, matrix in graph.features.items()}
+            return x | {t: x[t].index_copy(0, read[t], table(read[t])) for t, table in tables.items()}
+
+        for batch in first_batches(engine):
+            for optimizer in optimizers:
+                optimizer.zero_grad()
+            read = {node_type: torch.tensor(ids) for node_type, ids in batch.input_ids.items()}
+            x = inputs(read)
+            loss = F.cross_entropy(forward(model, x, sampled_edges(batch), batch)[batch.seeds], batch.y)
+            (loss + sum(0 * x[node_type].sum() for node_type in tables)).backward()
+            trace.losses.append(loss.item())
+            trace.gradients.append(gradients_of(model))
+            grads = {t: table.weight.grad.to_dense()[read[t]].numpy() for t, table in tables.items()}
+            trace.row_gradients.append({node_type: by_id(read[node_type], grads[node_type]) for node_type in tables})
+            for optimizer in optimizers:
+                optimizer.step()
+
+        for node_type, table in tables.items():
+            state = table_optimizers[node_type].state[table.weight]
+            rows = torch.cat([table.weight.detach(), state["exp_avg"], state["exp_avg_sq"]], dim=1)
+            trace.tables[node_type] = by_id(range(len(rows)), rows.numpy())
+        lists = {relation: graph.csc(relation) for relation in graph.schema.edges}
+        whole = {r: torch.tensor(np.stack([csc.indices, csc.destinations()])) for r, csc in lists.items()}
+        with torch.no_grad():
+            x = inputs({node_type: torch.arange(table.num_embeddings) for node_type, table in tables.items()})
+            logits = forward(model.eval(), x, [{r: whole[r] for r in layer} for layer in engine.plan.layers])
+        trace.logits = by_id(range(len(logits)), logits.numpy())
+    return trace
+
+
+def _assert_same_rows(expected, by_rank, what, tolerance):
+    """Each row is on some rank, no other is, and every copy is right."""
+    assert set().union(*by_rank) == set(expected), what
+    for rows in by_rank:
+        actual, wanted = np.array(list(rows.values())), np.array([expected[node] for node in rows])
+        np.testing.assert_allclose(actual, wanted, rtol=tolerance, atol=tolerance, err_msg=what)
+
+
+def assert_same(expected, traces, case, tolerance=1e-9):
+    for trace in traces:
+        np.testing.assert_allclose(trace.losses, expected.losses, rtol=tolerance, err_msg=case)
+        for actual, wanted in zip(trace.gradients, expected.gradients, strict=True):
+            for name, grad in wanted.items():
+                if grad is None or actual[name] is None:  # PyG reaches some weights only with a zero.
+                    assert not any(one is not None and one.any() for one in (grad, actual[name])), f"{case}: {name}"
+                else:
+                    assert_close(actual[name], grad, rtol=tolerance, atol=tolerance, msg=f"{case}: {name}")
+    for step, wanted in enumerate(expected.row_gradients):
+        for node_type, rows in wanted.items():
+            held = [trace.row_gradients[step].get(node_type, {}) for trace in traces]
+            _assert_same_rows(rows, held, f"{case}: gradient of {node_type}", tolerance)
+    # Adam divides by a gradient's own size, which magnifies the rounding of those near zero.
+    for node_type, rows in expected.tables.items():
+        held = [trace.tables.get(node_type, {}) for trace in traces]
+        _assert_same_rows(rows, held, f"{case}: table {node_type}", 100 * tolerance)
+    _assert_same_rows(expected.logits, [trace.logits for trace in traces], f"{case}: logits", 100 * tolerance)

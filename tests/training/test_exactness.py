@@ -1,0 +1,132 @@
+"""The promise: losses, raw gradients, tables and inference equal plain PyG's, however a run is spread."""
+
+import os
+from functools import cache
+
+import pytest
+import torch
+
+from heta_pyg.training import inference
+from tests.support import graphs, models
+from tests.support.oracle import assert_same, trace_engine, trace_plain
+from tests.support.processes import run_ranks
+
+
+def featured():
+    return graphs.academic(all_features=True)
+
+
+def one_training_node():
+    data = graphs.academic()
+    data["paper"].train_mask = torch.arange(40) == 7
+    return data
+
+
+def one_subtree():
+    data = graphs.academic()
+    del data["paper", "cites", "paper"], data["field", "rev_has_topic", "paper"]
+    return data
+
+
+def nothing_into_the_target():
+    data = one_subtree()
+    del data["author", "writes", "paper"]
+    return data
+
+
+FANOUTS = {1: (3,), 2: (3, 2), 3: (2, -1, 2)}
+SPLITTABLE = {
+    **{
+        f"{model}, depth {depth}": (graphs.academic, {"model": model, "fanout": fanout})
+        for model in ("rgcn", "rgat", "hgt")
+        for depth, fanout in FANOUTS.items()
+    },
+    **{f"{model}, awkward": (graphs.awkward, {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    **{f"{model}, one seed": (one_training_node, {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    "hgt, gated first layer": (graphs.academic, {"model": "hgt", "embed_dim": 8}),
+    "rgat, huge scores": (graphs.academic, {"model": models.rgat_huge_scores}),
+    "hgt, huge scores": (graphs.academic, {"model": models.hgt_huge_scores}),
+    "all features": (featured, {}),
+    "one sub-metatree": (one_subtree, {}),
+    "nothing into the target": (nothing_into_the_target, {}),
+    "mean, with bias and root": (graphs.academic, {"model": models.sage_mean}),
+    "mean, awkward": (graphs.awkward, {"model": models.sage_mean}),
+    "max": (graphs.academic, {"model": models.graph_max}),
+    "a function": (graphs.academic, {"model": models.gat_function}),
+    "metapaths": (graphs.academic, {"metapaths": ["cites,writes", "rev_has_topic"]}),
+    "deep metapaths": (
+        graphs.academic,
+        {
+            "fanout": FANOUTS[3],
+            "metapaths": ["writes,rev_writes,cites", "cites,rev_has_topic,has_topic", "cites,cites"],
+        },
+    ),
+    "OGB's fanout and dense Adam": (graphs.academic, {"fanout_across": True, "dense_adam": True}),
+}
+UNSPLITTABLE = {
+    **{
+        f"unfused, depth {d}": (graphs.academic, {"model": models.unfused_rgcn, "fanout": f})
+        for d, f in FANOUTS.items()
+    },
+    "unfused, awkward": (graphs.awkward, {"model": models.unfused_rgcn}),
+    "mixed convs": (graphs.academic, {"model": models.mixed}),
+}
+CASES = SPLITTABLE | UNSPLITTABLE
+A_FEW = [
+    "rgcn, depth 2",
+    "rgat, depth 2",
+    "hgt, depth 2",
+    "rgat, one seed",
+    "mean, awkward",
+    "OGB's fanout and dense Adam",
+]
+
+
+@cache
+def expected(case):
+    make, options = CASES[case]
+    return trace_plain(make(), options)
+
+
+def trace_cases(cases, spread, machines=False):
+    if machines:
+        os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
+    inference.CHUNK_VALUES = 2500  # Several chunks for each type.
+    return [trace_engine(CASES[case][0](), CASES[case][1] | spread) for case in cases]
+
+
+def check(size, cases, spread, machines=False):
+    by_rank = run_ranks(size, trace_cases, list(cases), spread, machines)
+    for case, traces in zip(cases, zip(*by_rank, strict=True), strict=True):
+        assert_same(expected(case), traces, case, 1e-6 if "huge" in case else 1e-9)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_one_process_equals_plain_pyg(case):
+    make, options = CASES[case]
+    assert_same(expected(case), [trace_engine(make(), options)], case, 1e-6 if "huge" in case else 1e-9)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("layout", ["meta", "source"])
+def test_ranks_equal_plain_pyg(layout, size):
+    check(size, CASES if layout == "meta" else SPLITTABLE, {"layout": layout})
+
+
+@pytest.mark.parametrize(
+    ("size", "spread", "machines"),
+    [
+        pytest.param(4, {"layout": "meta", "parts": 4}, True, id="a copy of the heaviest part"),
+        pytest.param(5, {"layout": "meta", "parts": 2}, False, id="uneven workers"),
+        pytest.param(4, {"layout": "source"}, True, id="four parts"),
+        pytest.param(5, {"layout": "source"}, True, id="more parts than types"),
+        pytest.param(5, {"layout": "source", "parts": 2}, False, id="two lanes and an idle rank"),
+        pytest.param(2, {"layout": "source", "parts": 1}, True, id="one part on two machines"),
+        pytest.param(1, {"cache_size": 0}, False, id="an empty cache"),
+        pytest.param(2, {"layout": "source", "cache_size": 3000}, False, id="a partial cache"),
+        pytest.param(3, {"parts": 1, "cache_size": 2000}, False, id="a cache shared by workers"),
+        pytest.param(3, {"layout": "meta", "parts": 2, "cache_size": "1MB"}, False, id="a full cache"),
+    ],
+)
+def test_any_spread_equals_plain_pyg(size, spread, machines):
+    check(size, A_FEW, spread, machines)
