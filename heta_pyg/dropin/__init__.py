@@ -1,0 +1,1 @@
+"""Replacements for two of PyG's classes, for scripts that change nothing but an import."""

@@ -1,0 +1,51 @@
+"""Which rank runs which relation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.typing import SparseTensor
+
+from heta_pyg.data.schema import EdgeType
+from heta_pyg.dropin.calls import Call, Calls
+
+
+def assign(calls: Calls, num_ranks: int) -> dict[EdgeType, int]:
+    """Give the heaviest remaining relations to the lightest rank, until none remain."""
+    bundles = [(sum(_work(calls[relation]) for relation in bundle), bundle) for bundle in _bundles(calls)]
+    loads, owners = [0] * num_ranks, {}
+    for work, bundle in sorted(bundles, key=lambda entry: -entry[0]):
+        rank = loads.index(min(loads))
+        loads[rank] += work
+        owners.update(dict.fromkeys(bundle, rank))
+    return {relation: owners[relation] for relation in calls}
+
+
+def _bundles(calls: Calls) -> list[list[EdgeType]]:
+    """Relations whose convs share a buffer stay together, since each updates it from where the last one left it."""
+    bundles: list[tuple[list[EdgeType], set[int]]] = []
+    for relation, call in calls.items():
+        relations, buffers = [relation], set(map(id, call.conv.buffers()))
+        for other in [bundle for bundle in bundles if bundle[1] & buffers]:
+            bundles.remove(other)
+            relations, buffers = other[0] + relations, other[1] | buffers
+        bundles.append((relations, buffers))
+    return [relations for relations, _ in bundles]
+
+
+def _work(call: Call) -> int:
+    """Edges plus destination rows."""
+    x = call.args[0] if call.args else call.kwargs.get("x")
+    x_dst = x[-1] if isinstance(x, tuple) and x else x
+    rows = len(x_dst) if isinstance(x_dst, Tensor) and x_dst.dim() else 0
+    return 1 + rows + max(map(_edges, call.inputs()), default=0)
+
+
+def _edges(value: Any) -> int:
+    if isinstance(value, SparseTensor):
+        return value.nnz()
+    if not isinstance(value, Tensor):
+        return 0
+    if value.layout != torch.strided:
+        return value._nnz()
+    return value.shape[1] if value.dim() == 2 and len(value) == 2 and not value.is_floating_point() else 0

@@ -1,0 +1,110 @@
+"""The two ends of a stretch of work that the ranks divide, in a script that all of them run in full.
+
+Outside the stretch every rank has the whole of each tensor and gradient. Inside, it has the share of the gradient
+that comes from its own relations. So the backward pass needs no exchange at the exit, and one sum at the entry.
+
+Autograd skips what a result does not depend on, and a rank that skipped the sum would leave the others waiting.
+A token therefore leads from the entry to the exit on every rank, even on one with no relation to run.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from heta_pyg.dropin.agreement import check_agreement
+from heta_pyg.dropin.peers import Peers
+
+
+def enter(peers: Peers, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """The token, and stand-ins for the tensors. The gradients of the stand-ins are summed over the ranks."""
+    token, *stand_ins = _Enter.apply(peers, *tensors)
+    return token, stand_ins
+
+
+def leave(peers: Peers, token: Tensor, result: Tensor) -> Tensor:
+    """A copy of `result`, which is equal on all ranks but depends on this rank's work alone."""
+    return _Leave.apply(peers, token, result.detach(), result)
+
+
+def bypasses_entries(result: Tensor, tokens: Iterable[Tensor]) -> bool:
+    """Whether a gradient would flow from `result` to some tensor without being summed over the ranks."""
+    seen: set[Any] = {None, *(token.grad_fn for token in tokens)}
+    pending: list[Any] = [result.grad_fn]
+    while pending:
+        if (node := pending.pop()) not in seen:
+            if hasattr(node, "variable"):
+                return True
+            seen.add(node)
+            pending.extend(following for following, _ in node.next_functions)
+    return result.is_leaf and result.requires_grad
+
+
+class _Enter(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, peers: Peers, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.peers, ctx.kinds = peers, [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
+        ctx.set_materialize_grads(False)
+        return tensors[0].new_zeros(()), *(tensor.detach() for tensor in tensors)
+
+    @staticmethod
+    def backward(ctx: Any, token: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if token is None:
+            # Nothing reached the exit. Some operations pass that on as zeros, which an optimizer would act on.
+            return None, *(None for _ in grads)
+        with ctx.peers.watched(), torch.no_grad():
+            totals = _sum_over_ranks(ctx.peers, grads, ctx.kinds)
+        if not token.requires_grad:
+            return None, *totals
+        # Under create_graph the backward pass is itself a divided stretch, and this is its exit.
+        pairs = zip(totals, grads, strict=True)
+        return None, *(None if total is None else _Leave.apply(ctx.peers, token, total, own) for total, own in pairs)
+
+
+class _Leave(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, peers: Peers, token: Tensor, value: Tensor, own: Tensor | None) -> Tensor:
+        ctx.peers = peers
+        # Reading this back also makes activation checkpointing rerun the whole layer, on all ranks at once.
+        ctx.save_for_backward(token)
+        ctx.set_materialize_grads(False)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return None, None, None, None
+        (token,) = ctx.saved_tensors
+        with ctx.peers.watched():
+            check_agreement(ctx.peers, "the backward pass", {"gradients of the loss": grad})
+        # Under create_graph, the token's gradient leads back to both entries.
+        token = token.clone()
+        if torch.is_grad_enabled() and grad.requires_grad:
+            second_token, (grad,) = enter(ctx.peers, [grad])
+            token = token + second_token.to(token)
+        return None, token, None, grad if ctx.needs_input_grad[3] else None
+
+
+def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequence[Any]) -> list[Tensor | None]:
+    """Each gradient's sum: None if no rank has one, and sparse if it is so on all that have."""
+    layouts = [None if grad is None else grad.sparse_dim() for grad in grads]
+    by_rank = peers.tell(f"the sum of {len(grads)} gradients", layouts)
+    found = [set(column) - {None} for column in zip(*by_rank, strict=True)]
+    buckets: dict[tuple[torch.dtype, torch.device], list[int]] = {}
+    for place, (_, dtype, device) in enumerate(kinds):
+        if found[place]:
+            buckets.setdefault((dtype, device), []).append(place)
+    totals: list[Tensor | None] = [None] * len(grads)
+    for (dtype, device), places in buckets.items():
+        sizes = [kinds[place][0].numel() for place in places]
+        flat = torch.zeros(sum(sizes), dtype=dtype, device=device)
+        pieces = {place: piece.view(kinds[place][0]) for place, piece in zip(places, flat.split(sizes), strict=True)}
+        for place, piece in pieces.items():
+            if (grad := grads[place]) is not None:
+                piece.add_(grad)
+        peers.sum_(flat)
+        for place, piece in pieces.items():
+            # A copy, or a small weight's gradient would keep the whole bucket alive.
+            totals[place] = piece.to_sparse(sparse_dim) if (sparse_dim := min(found[place])) else piece.clone()
+    return totals

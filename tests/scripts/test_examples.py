@@ -1,0 +1,43 @@
+import re
+
+import pytest
+
+from tests.support.graphs import academic, saved
+from tests.support.processes import ROOT, run_python, torchrun
+
+OUR_IMPORT = "from heta_pyg import HeteroConv, NeighborLoader"
+
+
+def figures(*command):
+    """Each epoch's loss and the accuracy, as printed by any rank."""
+    process = run_python(*command)
+    assert process.returncode == 0, process.stderr
+    found = {}
+    for name, value in re.findall(r"(epoch \d+: loss|test accuracy) (\d\.\d+)", process.stdout):
+        assert found.setdefault(name, float(value)) == float(value)
+    return found
+
+
+@pytest.mark.parametrize("name", ["example_drop_in.py", "example_custom_loop.py"])
+def test_example_learns_alike_on_one_rank_and_two(name):
+    alone = figures(ROOT / "scripts" / name)
+    assert alone["test accuracy"] > 0.9
+    assert figures(*torchrun(2), ROOT / "scripts" / name) == pytest.approx(alone, abs=2e-4)
+
+
+def test_drop_in_example_is_plain_pyg_but_for_the_import(tmp_path):
+    pytest.importorskip("torch_sparse")
+    theirs = "from torch_geometric.loader import NeighborLoader\nfrom torch_geometric.nn import HeteroConv"
+    source = (ROOT / "scripts" / "example_drop_in.py").read_text().replace(OUR_IMPORT, theirs)
+    assert "heta_pyg" not in source
+    (tmp_path / "plain.py").write_text(source)
+    assert figures(tmp_path / "plain.py")["test accuracy"] > 0.9
+
+
+def test_benchmark_reads_as_many_nodes_on_both_sides(tmp_path):
+    pytest.importorskip("torch_sparse")
+    process = run_python(ROOT / "scripts" / "benchmark_drop_in.py", saved(academic(), tmp_path / "g.pt"), "--steps", 1)
+    assert process.returncode == 0, process.stderr
+    theirs, ours = re.findall(r"(\d+) nodes a batch", process.stdout)
+    assert theirs == ours
+    assert "ratio: " in process.stdout
