@@ -4,6 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from heta_pyg.cli import main
+from tests.support import graphs
+from tests.support.processes import run_heta
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
@@ -31,3 +33,17 @@ def heta(capsys):
         return outcome
 
     return run
+
+
+@pytest.fixture(scope="session")
+def graph(tmp_path_factory):
+    """A small graph as a `.pt` file. An epoch on it has three steps of ten seeds, the last one short."""
+    return graphs.saved(graphs.academic(), tmp_path_factory.mktemp("graph") / "graph.pt")
+
+
+@pytest.fixture(scope="session")
+def unbroken(graph, tmp_path_factory):
+    """The folder of a plain run of three epochs in one process, which every other spread must equal."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    run_heta("train", graph, "--out", folder, "--epochs", 3, *graphs.QUICK)
+    return folder

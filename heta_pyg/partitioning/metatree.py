@@ -107,7 +107,9 @@ def _resolve_step(schema: Schema, node_type: NodeType, step: str | EdgeType) -> 
             f"The metapath step {step!r} is ambiguous. Write one of: {', '.join(map(relation_name, matches))}."
         )
     if not matches:
-        ways_on = choices(step, map(relation_name, candidates)) if candidates else "End the metapath before it."
+        names = [r[1] for r in candidates]
+        shortest = (r[1] if names.count(r[1]) == 1 else relation_name(r) for r in candidates)
+        ways_on = choices(step, shortest) if candidates else "End the metapath before it."
         raise HetaError(
             f"The metapath step {step!r} is not a relation into {node_type!r}. A metapath goes from the target "
             f"outward, against the direction of the edges. {ways_on}"

@@ -86,3 +86,8 @@ def losses(run):
 
 def result(run):
     return json.loads((run / "result.json").read_text())
+
+
+# Command-line options for a quick run whose losses can be compared to many digits.
+QUICK = ["--hidden", 8, "--embed-dim", 6, "--heads", 2, "--batch-size", 10, "--fanout", "3,2", "--precision", "fp64"]
+QUICK += ["--device", "cpu"]

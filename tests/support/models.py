@@ -1,7 +1,11 @@
 """Models as users would write them."""
 
+import os
+import signal
+from pathlib import Path
+
 import torch
-from heta_pyg.models import HGT, RGAT
+from heta_pyg.models import HGT, RGAT, RGCN
 from torch_geometric.nn import GATConv, GATv2Conv, GraphConv, SAGEConv, TransformerConv
 
 from heta_pyg import HGNN
@@ -66,3 +70,17 @@ def rgat_huge_scores(spec):
 
 def hgt_huge_scores(spec):
     return huge_scores(HGT(spec))
+
+
+class Faulty(RGCN):
+    """At step 4, rank 1 does what the variable FAULT says, unless the file FAULT_ONCE shows that it already has."""
+
+    def forward(self, batch):
+        once = Path(os.environ.get("FAULT_ONCE", "."))
+        if batch.blocks[0].key[1] == 4 and os.environ["RANK"] == "1" and not once.is_file():
+            if not once.is_dir():
+                once.touch()
+            if os.environ["FAULT"] == "raise":
+                raise ZeroDivisionError("the model broke")
+            os.kill(os.getpid(), getattr(signal, os.environ["FAULT"]))
+        return super().forward(batch)

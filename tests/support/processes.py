@@ -9,11 +9,16 @@ import sys
 import tempfile
 import time
 import traceback
+from contextlib import redirect_stderr
 from datetime import timedelta
+from io import StringIO
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
+
+from heta_pyg.cli import main
 
 # Forked from a server that has imported these, a rank starts at once instead of in several seconds.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -77,3 +82,16 @@ def torchrun(ranks):
     """The arguments of `run_python` that start what follows them as local ranks."""
     address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
     return ["-m", "torch.distributed.run", "--nproc-per-node", ranks, *address]
+
+
+def run_heta(*arguments):
+    """The command line in this process, which may be a rank of `run_ranks`. It must succeed."""
+    code, errors = heta_outcome(*arguments)
+    assert code == 0, errors
+
+
+def heta_outcome(*arguments):
+    """The exit code of the command line in this process, and what it printed as errors."""
+    with pytest.raises(SystemExit) as exit_info, redirect_stderr(StringIO()) as errors:
+        main([str(argument) for argument in arguments])
+    return exit_info.value.code or 0, errors.getvalue()

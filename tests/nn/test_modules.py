@@ -1,0 +1,125 @@
+"""The public modules, used on their own."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.testing import assert_close
+from torch_geometric.nn import GATConv, GraphConv, HeteroConv, SAGEConv
+
+from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
+from heta_pyg.nn.fused import fuse
+from heta_pyg.sampling.blocks import Adjacency
+from tests.support import graphs, models
+from tests.support.oracle import SMALL, gradients_of
+from tests.support.processes import run_ranks
+
+AGGREGATIONS = ["sum", "mean", "max", "min"]
+
+
+def one_layer():
+    torch.manual_seed(0)
+    data = graphs.academic(all_features=True)
+    x = {node_type: rows.double() for node_type, rows in data.x_dict.items()}
+    return data, x, {r: SAGEConv((x[r[0]].shape[1], x[r[2]].shape[1]), 4).double() for r in data.edge_types}
+
+
+def sharded_layer():
+    results = []
+    for aggr in AGGREGATIONS:
+        data, x, convs = one_layer()
+        own = data.edge_types[dist.get_rank() :: 2] if dist.get_rank() < 2 else []  # The third rank has nothing.
+        partials = RelationShard({relation: convs[relation] for relation in own})(x, data.edge_index_dict)
+        out = AggAll(data.edge_types, aggr)(partials)
+        (out["paper"].square().sum() / dist.get_world_size()).backward()
+        results.append(({t: rows.detach() for t, rows in out.items()}, {r: gradients_of(convs[r]) for r in own}))
+    return results
+
+
+def test_shards_and_agg_all_equal_heteroconv():
+    for results in run_ranks(3, sharded_layer):
+        for aggr, (out, gradients) in zip(AGGREGATIONS, results, strict=True):
+            data, x, convs = one_layer()
+            expected = HeteroConv(convs, aggr)(x, data.edge_index_dict)
+            expected["paper"].square().sum().backward()
+            assert_close(out, expected)
+            assert_close(gradients, {relation: gradients_of(convs[relation]) for relation in gradients})
+
+
+def test_a_part_is_what_a_shard_needs():
+    data, _, convs = one_layer()
+    _, parts = partition(data, 2, num_layers=1)
+    shard = RelationShard(convs).float()
+    partials = {r: out for part in parts for r, out in shard(part.x_dict, part.edge_index_dict).items()}
+    expected = HeteroConv(convs)(data.x_dict, data.edge_index_dict)["paper"]
+    assert_close(AggAll(data.edge_types)(partials)["paper"], expected)
+
+
+@pytest.mark.parametrize("kernels", [True, False], ids=["kernels", "torch operations"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SAGEConv((5, 3), 4),
+        lambda: SAGEConv((5, 3), 4, aggr="sum", bias=False),
+        lambda: GraphConv((5, 3), 4, aggr="mean"),
+        lambda: GATConv((5, 3), 4, heads=3, add_self_loops=False, negative_slope=0.1),
+        lambda: GATConv((5, 3), 4, heads=2, add_self_loops=False, concat=False, residual=True),
+    ],
+)
+def test_fused_convs_equal_pygs(make, kernels, monkeypatch):
+    if not kernels:
+        for module in ("aggregate", "attend"):
+            monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: False)
+    torch.manual_seed(0)
+    conv, x = make().double(), [torch.randn(n, width).double().requires_grad_() for n, width in ((9, 5), (4, 3))]
+    edges = Adjacency(torch.tensor([0, 3, 3, 4, 9]), torch.randint(9, (9,)))
+    outs = fuse(conv)(*x, edges), conv(tuple(x), torch.stack([edges.indices, edges.destinations()]))
+    assert_close(*outs)
+    assert_close(*(torch.autograd.grad(out.sin().sum(), [*x, *conv.parameters()]) for out in outs))
+
+
+def test_only_known_and_untouched_convs_are_fused():
+    hooked, inner = SAGEConv(2, 2), SAGEConv(2, 2)
+    hooked.register_message_forward_hook(lambda *_: None)
+    inner.lin_l.register_forward_hook(lambda *_: None)
+    others = [models.UnknownSAGEConv(2, 2), SAGEConv(2, 2, aggr="max"), SAGEConv(2, 2, normalize=True), SAGEConv(-1, 2)]
+    others += [GATConv(2, 2), GATConv(2, 2, add_self_loops=False, dropout=0.5), SAGEConv(2, 2, flow="target_to_source")]
+    assert [fuse(conv) for conv in (hooked, inner, *others)] == [None] * 9
+
+
+@pytest.mark.parametrize("model", ["rgcn", "rgat", "hgt"])
+def test_built_in_models_never_call_pygs_message_passing(model, monkeypatch):
+    with Engine(graphs.academic(), model=model, **SMALL) as engine:
+        for module in engine.model.modules():
+            if hasattr(module, "propagate"):
+                monkeypatch.setattr(type(module), "forward", None)
+        assert engine.model(next(engine.batches(0))).shape == (10, 4)
+
+
+def test_initial_weights_depend_on_the_seed_and_the_name_alone():
+    def weights(relations, seed):
+        return models.sage_mean(ModelSpec({"a": 3, "b": 3}, relations, "a", 2, seed=seed)).state_dict()
+
+    one, other = ("a", "x", "a"), ("b", "y", "a")
+    state = torch.get_rng_state()
+    few, more, reseeded = weights((one,), 0), weights((other, one), 0), weights((one,), 1)
+    assert all(torch.equal(few[name], more[name]) and not torch.equal(few[name], reseeded[name]) for name in few)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"conv": lambda _, sizes, width: GATConv(sizes, width)},
+            "'author:affiliated_with:institution' adds self-loops",
+        ),
+        ({"conv": lambda _, sizes, width: SAGEConv(sizes, 3)}, r"returned the shape \[\d+, 3\].*8 channels"),
+        ({"conv": lambda _, sizes, width: SAGEConv(sizes, width), "aggr": "summ"}, "Did you mean 'sum'"),
+    ],
+)
+def test_mistakes_in_a_model_are_named(arguments, message):
+    with (
+        pytest.raises(HetaError, match=message),
+        Engine(graphs.academic(), model=lambda s: HGNN(s, **arguments), **SMALL) as engine,
+    ):
+        engine.model(next(engine.batches(0)))
