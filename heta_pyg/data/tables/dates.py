@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from heta_pyg.data.tables.numbers import without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask
 
+DAY = 86_400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIELD = rf"(\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*)(?:st|nd|rd|th)?"
 # Both Python and Arrow read this pattern.
@@ -21,6 +22,7 @@ _DATE = (
 )
 _PATTERN = re.compile(_DATE)
 _ORDERS = ("day-first", "month-first")
+_SPREADSHEET_1970 = 25_569  # Spreadsheets store a date as a count of days.
 
 
 def count_dates(text: pa.Array) -> int:
@@ -62,7 +64,9 @@ def _seconds(times: pa.Array) -> np.ndarray:
 
 
 def _parse(text: str, order: str) -> float:
-    if not (match := _PATTERN.match(text.lower())):
+    if re.fullmatch(r"\d{5}(\.\d+)?", text):
+        return (float(text) - _SPREADSHEET_1970) * DAY
+    if not (match := _PATTERN.match(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text.lower()))):
         return np.nan
     first, mark, second, third, hour, minute, seconds, half, sign, zone_hours, zone_minutes = match.groups()
     if first.isdigit() and len(first) == 4:
@@ -71,6 +75,8 @@ def _parse(text: str, order: str) -> float:
         day, month, year = first, second, third
     else:
         month, day, year = first, second, third
+    if len(year) not in (2, 4):
+        return np.nan
     try:
         moment = datetime(
             int(year) if len(year) > 2 else 1969 + (int(year) - 69) % 100,

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from heta_pyg.data.tables.categories import number_values
-from heta_pyg.data.tables.dates import count_dates, is_date_type, read_dates
+from heta_pyg.data.tables.dates import DAY, count_dates, is_date_type, read_dates
 from heta_pyg.data.tables.numbers import count_numbers, read_numbers, truth_values, without_missing_words
 from heta_pyg.data.tables.spec import NodeSpec
 from heta_pyg.data.tables.table import Column, as_mask, is_list
@@ -20,8 +20,7 @@ from heta_pyg.errors import HetaError
 MAX_CATEGORIES = 1000
 _SAMPLE_CELLS = 10_000
 _NAMES_NOTED = 6
-_DAY = 86_400
-_PERIODS = (365.2425 * _DAY, 7 * _DAY)
+_PERIODS = (365.2425 * DAY, 7 * DAY)
 
 
 @dataclass(frozen=True)
@@ -80,16 +79,21 @@ def _encode(column: Column, kind: str, notes: list[str]) -> np.ndarray | _OneHot
     if kind == "category":
         remedy = "Remove it from `features`, or make it a node type of its own with an edge from this column."
         numbers, names = number_values(column, column.values(), MAX_CATEGORIES, remedy, notes)
+        _note_if_empty(column, numbers < 0, notes)
         return _OneHot(numbers, (len(numbers), len(names)))
     values = read_dates(column) if kind == "date" else read_numbers(column)
     missing = np.isnan(values)
-    if missing.all():
-        notes.append(f"{column.source.files[0].name}: column {column.name!r} has no values.")
+    _note_if_empty(column, missing, notes)
     encoded = [_standardised(values, missing)]
     if kind == "date":
         angles = [values % period * (2 * np.pi / period) for period in _PERIODS]
         encoded += [np.where(missing, 0, wave(angle)) for angle in angles for wave in (np.sin, np.cos)]
     return np.stack(encoded + [missing] * bool(missing.any()), axis=1, dtype=np.float32)
+
+
+def _note_if_empty(column: Column, missing: np.ndarray, notes: list[str]) -> None:
+    if missing.all():
+        notes.append(f"{column.source.files[0].name}: column {column.name!r} has no values.")
 
 
 def _standardised(values: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -9,8 +9,10 @@ import pyarrow.compute as pc
 
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.tables.table import Column, as_mask
+from heta_pyg.data.tables.text_index import TextIndex
 
 EMPTY, UNKNOWN = -1, -2
+_TOTALS = ("total", "totals", "grand total")
 
 
 @dataclass
@@ -20,10 +22,11 @@ class NodeIds:
     node_type: NodeType
     ids: pa.Array
     closed: bool = False
+    _index: TextIndex | None = None
 
     @classmethod
     def listed_in(cls, node_type: NodeType, column: Column) -> Self:
-        ids = column.text()
+        ids = _keys(column)
         column.refuse(as_mask(pc.equal(ids, "")), "and every row needs an id. Fill it in, or remove the row.")
         # Codes count up by first appearance, so they equal the row's index until an id comes again.
         codes = ids.dictionary_encode().indices.to_numpy()
@@ -34,6 +37,10 @@ class NodeIds:
                 f"a duplicate of the id in {column.place(int(codes[index]))} ({count:,} such row{'s' * (count > 1)} "
                 f"in all). Give each {node_type!r} one row, or choose a column whose values are unique.",
             )
+        if len(ids) and column.blocks[-1].file.separator and ids[-1].as_py().lower().rstrip(":") in _TOTALS:
+            raise column.error(
+                len(ids) - 1, "which looks like a row of totals. Remove it, or move it up if it is a node."
+            )
         return cls(node_type, ids, closed=True)
 
     def __len__(self) -> int:
@@ -41,15 +48,16 @@ class NodeIds:
 
     def numbers(self, column: Column) -> np.ndarray:
         """The node of each cell, or `EMPTY` or `UNKNOWN`."""
-        text = column.text()
+        text = _keys(column)
         empty = as_mask(pc.equal(text, ""))
-        numbers = pc.index_in(text, self.ids).fill_null(UNKNOWN).to_numpy().copy()
+        self._index = self._index or TextIndex(self.ids)
+        numbers = self._index.find(text)
+        numbers[numbers < 0] = UNKNOWN
         numbers[empty] = EMPTY
-        if not self.closed:
-            is_new = numbers == UNKNOWN
+        if not self.closed and (is_new := numbers == UNKNOWN).any():
             new = text.filter(is_new).dictionary_encode()
             numbers[is_new] = len(self.ids) + new.indices.to_numpy()
-            self.ids = pa.concat_arrays([self.ids, new.dictionary])
+            self.ids, self._index = pa.concat_arrays([self.ids, new.dictionary]), None
         return numbers
 
     def places_when_sorted(self) -> np.ndarray:
@@ -67,8 +75,7 @@ class NodeIds:
         return self.ids[index].as_py() if index >= 0 else None
 
 
-def packed(text: pa.Array) -> dict[str, np.ndarray]:
-    """Text as two plain arrays: id `i` is the UTF-8 in `id_bytes[id_offsets[i]:id_offsets[i + 1]]`."""
-    _, offset_buffer, data = text.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int64)[text.offset : text.offset + len(text) + 1]
-    return {"id_bytes": np.frombuffer(data, np.uint8)[offsets[0] : offsets[-1]], "id_offsets": offsets - offsets[0]}
+def _keys(column: Column) -> pa.Array:
+    """Ids as they are compared: without padding, and with one spelling for each accented letter."""
+    text = column.text()
+    return text if pc.all(pc.string_is_ascii(text)).as_py() else pc.utf8_normalize(text, "NFD")

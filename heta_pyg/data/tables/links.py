@@ -9,7 +9,7 @@ from heta_pyg.data.tables.names import shown
 from heta_pyg.data.tables.table import Column, Table
 from heta_pyg.errors import HetaError
 
-BATCH_ROWS = 1 << 20
+BATCH_ROWS = 1 << 18
 
 
 class Linker:
@@ -52,8 +52,8 @@ def read_edges(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """`(sources, destinations)` in pieces. Only one batch is ever held as text."""
     linker, pieces = Linker(what, table.source.drop_unknown_ids), []
-    # Arrow hashes all known ids anew for each batch. Batches at least as long as those keep the total time linear.
-    for columns in table.batches(lambda: max(BATCH_ROWS, *(len(ids) for ids, _ in ends))):
+    # A type that gains ids is indexed anew for each batch. Batches at least as long as it keep the time linear.
+    for columns in table.batches(lambda: max(BATCH_ROWS, *(0 if ids.closed else len(ids) for ids, _ in ends))):
         (sources, destinations), whole = linker.link([(ids, columns[name]) for ids, name in ends])
         pieces.append((sources[whole], destinations[whole]))
     linker.finish(notes)

@@ -28,8 +28,12 @@ def nearest(wrong: str, names: Sequence[str]) -> str:
 
 
 def one_slip_apart(first: str, second: str) -> bool:
-    """Whether two names differ by case, or by one letter that is added, changed or moved."""
+    """Whether two names differ by case, or by one letter that is added, moved or, in a long name, changed."""
     first, second = folded(first), folded(second)
+    if re.findall(r"\d+", first) != re.findall(r"\d+", second):
+        return False
+    if len(first) == len(second) < 6 and sorted(first) != sorted(second):
+        return False
     common = sum(block.size for block in SequenceMatcher(None, first, second).get_matching_blocks())
     return first == second or common >= max(len(first) - 1, len(second) - 1, 3)
 

@@ -32,6 +32,7 @@ class ParquetFile:
         row = 1
         with self._opened() as file:
             for batch in file.iter_batches(_BLOCK_ROWS, columns=list(dict.fromkeys(self.names.values()))):
+                batch.validate(full=True)
                 table = pa.table({name: _plain(batch[stored]) for name, stored in self.names.items()})
                 yield table, np.arange(row, row + len(table))
                 row += len(table)

@@ -10,11 +10,12 @@ from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.features import feature_matrix
-from heta_pyg.data.tables.ids import NodeIds, packed
+from heta_pyg.data.tables.ids import NodeIds
 from heta_pyg.data.tables.links import read_edges
 from heta_pyg.data.tables.spec import GraphSpec, read_spec
 from heta_pyg.data.tables.table import Column, Table
 from heta_pyg.data.tables.task import join_labels, read_labels, read_splits, seeded_splits
+from heta_pyg.data.tables.text_index import bytes_and_offsets
 
 
 def read_tables(path: Path, target: str | None = None) -> Graph:
@@ -43,12 +44,13 @@ def read_tables(path: Path, target: str | None = None) -> Graph:
         if name == spec.target:
             labels, class_names = _labels(spec, columns, ids[name], notes)
             splits = read_splits(columns[node.split], labels, notes) if node.split else seeded_splits(ids[name], labels)
-            extras = packed(columns[node.id].exact_text())
+            id_bytes, id_offsets = bytes_and_offsets(columns[node.id].exact_text())
     edges = _edges(spec, edge_tables, ids, notes)
 
     counts = {name: len(node_ids) for name, node_ids in ids.items()}
     graph = Graph.build(counts, features, edges, spec.target, labels, splits, len(class_names))
     pa.default_memory_pool().release_unused()
+    extras = {"id_bytes": id_bytes, "id_offsets": id_offsets}
     told = tuple(dict.fromkeys([*notes, *graph.notes]))
     return replace(graph, notes=told, about={"class_names": class_names}, extras=extras)
 

@@ -1,6 +1,7 @@
 """A table of one or more files, and its columns, which know where each of their cells came from."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -129,10 +130,9 @@ def _joined(blocks: list[Block], name: str) -> pa.Array:
     pieces = [block.cells[name].combine_chunks() for block in blocks]
     if len({piece.type for piece in pieces}) > 1:  # The files disagree, and text is what they have in common.
         if all(map(is_list, pieces)):
-            pieces = [piece.cast(pa.large_list(piece.type.value_type)) for piece in pieces]
-            pieces = [piece.cast(pa.large_list(pa.float64())) for piece in pieces]
-        else:
-            pieces = [_as_text(piece, name, block.file.path) for piece, block in zip(pieces, blocks, strict=True)]
+            with suppress(pa.ArrowException):
+                return pa.concat_arrays([piece.cast(pa.large_list(pa.float64())) for piece in pieces])
+        pieces = [_as_text(piece, name, block.file.path) for piece, block in zip(pieces, blocks, strict=True)]
     return pa.concat_arrays(pieces) if pieces else pa.array([], pa.large_string())
 
 

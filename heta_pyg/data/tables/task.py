@@ -61,7 +61,7 @@ def read_splits(column: Column, labels: np.ndarray, notes: list[str]) -> dict[st
         raise HetaError(f"{table}: no row with a label has `train` in column {column.name!r}. Mark some.")
     if unused := int((in_none & (labels >= 0)).sum()):
         notes.append(
-            f"{table.name}: column {column.name!r} is empty in {unused:,} labelled rows, so no split has them."
+            f"{table.name}: column {column.name!r} is empty in {unused:,} of the labelled rows, so no split has them."
         )
     return {name: np.flatnonzero(mask) for name, mask in masks.items()}
 

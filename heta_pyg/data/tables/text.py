@@ -41,7 +41,7 @@ def open_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
         with open_bytes(path) as file, io.TextIOWrapper(file, encoding) as text:
             yield text
     except UnicodeError as error:
-        line, _ = _first_undecodable(path, encoding) or (1, False)
+        line = _first_undecodable(path, encoding) or 1
         raise HetaError(
             f"{path}, line {line}: the text is not valid {encoding}. "
             f"Save the file as UTF-8, or name a table's encoding with `encoding:`."
@@ -60,30 +60,37 @@ def find_encoding(path: Path, declared: str | None = None) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) // 8:  # In UTF-16, one byte of each Latin letter, digit and separator is zero.
         return "utf-16-le" if odd > even else "utf-16-be"
-    if not (failure := _first_undecodable(path, "utf-8")):
+    if not (line := _first_undecodable(path, "utf-8")):
         return "utf-8"
-    line, accents_before = failure
-    if accents_before:
+    if _is_mostly_utf8(path):
         raise HetaError(
-            f"{path}, line {line}: the text is not valid UTF-8, although the text before it is. "
+            f"{path}, line {line}: the text is not valid UTF-8, although most of the file is. "
             f"Correct that line, or name a table's encoding with `encoding:`."
         )
     return FALLBACK_ENCODING
 
 
-def _first_undecodable(path: Path, encoding: str) -> tuple[int, bool] | None:
-    """The first line that does not decode, and whether anything beyond ASCII did before it."""
-    decoder, line, accents = codecs.getincrementaldecoder(encoding)(), 1, False
+def _first_undecodable(path: Path, encoding: str) -> int | None:
+    """The number of the first line that does not decode."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     with open_bytes(path) as file:
         while True:
             block = file.read(_BLOCK_BYTES)
             try:
-                text = decoder.decode(block, final=not block)
+                line += decoder.decode(block, final=not block).count("\n")
             except UnicodeDecodeError as error:
-                before = error.object[: error.start]
-                return line + before.count(b"\n"), accents or not before.isascii()
+                return line + error.object[: error.start].count(b"\n")
             except UnicodeError:
-                return line, accents
+                return line
             if not block:
                 return None
-            line, accents = line + text.count("\n"), accents or not text.isascii()
+
+
+def _is_mostly_utf8(path: Path) -> bool:
+    """Of the letters beyond ASCII. A few of those in Windows-1252 text are valid UTF-8 by chance."""
+    beyond_ascii = invalid = 0
+    with open_bytes(path) as file, io.TextIOWrapper(file, "utf-8", errors="replace") as stream:
+        while text := stream.read(_BLOCK_BYTES):
+            beyond_ascii += len(text) - len(text.encode("ascii", errors="ignore"))
+            invalid += text.count("\ufffd")
+    return 2 * invalid <= beyond_ascii

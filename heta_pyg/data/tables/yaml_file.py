@@ -1,5 +1,6 @@
 """Reading YAML within limits, with every value as text and the line that it stands on."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from heta_pyg.errors import HetaError, choices
 
 MAX_YAML_BYTES = 256 << 10
 MAX_YAML_DEPTH = 8
-MAX_YAML_VALUES = 100_000
+MAX_YAML_VALUES = 20_000
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -72,7 +73,8 @@ def read_yaml(path: Path) -> Entry:
                 f"columns: keep data in the tables, and name many files with a pattern such as part-*.csv."
             )
     with open_text(path, find_encoding(path)) as stream:
-        text = stream.read()
+        # Text that is pasted from a web page has no-break spaces where YAML needs plain ones.
+        text = re.sub(r"(?m)(^|[-:,])[ \xa0]+", lambda spaces: spaces[0].replace("\xa0", " "), stream.read())
     try:
         return _Builder(path, yaml.parse(text, yaml.BaseLoader)).document()
     except yaml.MarkedYAMLError as error:
@@ -81,7 +83,9 @@ def read_yaml(path: Path) -> Entry:
             f"{path}, line {line}: this is not valid YAML ({error.problem}). Indent with spaces, close every bracket, "
             f"and put names with special characters or backslashes in single quotes."
         ) from error
-    except yaml.YAMLError as error:
+    except HetaError:
+        raise
+    except (yaml.YAMLError, ValueError, OverflowError) as error:  # The latter two come from escapes such as \UFFFFFFFF.
         raise HetaError(f"{path} holds characters that YAML does not allow. Save it as plain UTF-8 text.") from error
 
 
@@ -107,6 +111,7 @@ class _Builder:
             return self.anchors[event.anchor]
         if isinstance(event, yaml.ScalarEvent):
             is_null = not event.style and event.value in ("~", "null")
+            event.value.encode()  # Refuses half a surrogate pair, which an escape can spell.
             entry = Entry("" if is_null else event.value, place)
         else:
             entry = self._collection(isinstance(event, yaml.MappingStartEvent), place, depth)
@@ -116,11 +121,14 @@ class _Builder:
     def _collection(self, is_mapping: bool, place: str, depth: int) -> Entry:
         if depth > MAX_YAML_DEPTH:
             raise HetaError(f"{place}: the nesting passes the limit of {MAX_YAML_DEPTH} levels. Check the brackets.")
-        children = []
+        children, size = [], 1
         while isinstance(event := next(self.events), yaml.NodeEvent):
             children.append(self._entry(event, depth + 1))
-        if (size := 1 + sum(child.size for child in children)) > MAX_YAML_VALUES:
-            raise HetaError(f"{place}: with its aliases, this passes the limit of {MAX_YAML_VALUES:,} values. Cut it.")
+            if (size := size + children[-1].size) > MAX_YAML_VALUES:
+                raise HetaError(
+                    f"{place}: this passes the limit of {MAX_YAML_VALUES:,} values, counting what aliases repeat. "
+                    f"Keep many features in one vector column or .npy file."
+                )
         if not is_mapping:
             return Entry(children, place, size)
         pairs: dict[str, Entry] = {}

@@ -1,0 +1,210 @@
+import csv
+import gzip
+import io
+import os
+import subprocess
+import sys
+import unicodedata
+import uuid
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from heta_pyg.data.tables import csv_file, links, read_tables
+from tests.data.tables.shop import (
+    BOUGHT,
+    GRAPH,
+    ORDERS,
+    USERS,
+    assert_same_graph,
+    ids_of,
+    pairs,
+    read_shop,
+    refusal,
+    write,
+)
+
+PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split: fold", "")
+
+
+def test_the_graph_is_what_the_tables_say(tmp_path):
+    graph = read_shop(tmp_path)
+    assert ids_of(graph) == ["007", "NA", "1e5", "zoë", "7"]
+    assert (graph.extras["id_bytes"].dtype, graph.extras["id_offsets"].dtype) == (np.uint8, np.int64)
+    assert graph.about == {"class_names": ["no", "yes"]}
+    assert graph.labels.tolist() == [1, 0, 0, 1, -1]
+    assert {name: ids.tolist() for name, ids in graph.splits.items()} == {"train": [0, 1], "val": [2], "test": [3]}
+    assert pairs(graph) == [(0, 2), (1, 1), (2, 2), (3, 0), (4, 1)]
+    assert pairs(graph, ("item", "rev_bought", "user")) == [(item, user) for user, item in pairs(graph)]
+    assert (graph.schema.nodes["item"].count, graph.schema.nodes["item"].width) == (3, 0)
+    graph.check_values()
+
+
+@pytest.mark.parametrize("graph", [GRAPH + "reverse: false\n", GRAPH.replace("relation:", "reverse: no, relation:")])
+def test_reverse_relations_can_be_left_out(tmp_path, graph):
+    assert list(read_shop(tmp_path, graph=graph).edges) == [BOUGHT]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array([7, None, 12]),
+        pa.array([7.0, float("nan"), 12.0]),
+        pa.array(["7", None, "12"]).dictionary_encode(),
+        pa.array([b"7", b"", b"12"]),
+    ],
+    ids=lambda column: str(column.type),
+)
+def test_ids_match_between_csv_and_parquet(tmp_path, column):
+    users = "user_id,churned\n12,a\n007,a\n7,b\n"
+    graph = read_shop(tmp_path, users, {"user_id": column, "sku": ["a", "a", "b"]}, PLAIN)
+    assert pairs(graph) == [(2, 0), (0, 1)]
+    assert any("Left out 1 of the 3 rows" in note and "row 2" in note for note in graph.notes)
+
+
+def test_uuids_and_both_spellings_of_an_accent_match(tmp_path):
+    key = uuid.UUID(int=5)
+    users = {"user_id": pa.array([uuid.UUID(int=9).bytes, key.bytes], pa.uuid()), "churned": [True, False]}
+    assert pairs(read_shop(tmp_path, users, f"user_id,sku\n{key},a\n", PLAIN)) == [(1, 0)]
+    assert_same_graph(read_shop(tmp_path, orders=unicodedata.normalize("NFD", ORDERS)), read_shop(tmp_path))
+
+
+def test_parquet_ids_come_back_exactly(tmp_path):
+    graph = read_shop(tmp_path, {"user_id": [" a", "\t=b"], "churned": [0, 1]}, "user_id,sku\n=b,x\n", PLAIN)
+    assert (ids_of(graph), pairs(graph)) == ([" a", "\t=b"], [(1, 0)])
+
+
+def test_a_pattern_joins_files_of_any_format(tmp_path):
+    folder = tmp_path / "it's [a] *folder"
+    folder.mkdir()
+    write(folder / "part-1.csv.gz", gzip.compress(b"user_id,sku\n007,b\nNA,a\n"))
+    write(folder / "part-2.tsv", "SKU\tUser ID\nb\t1e5\n0042\tzoë\n")
+    write(folder / "part-3.gz", {"user_id": [7], "sku": ["a"]})
+    write(folder / "part-3.gz", gzip.compress((folder / "part-3.gz").read_bytes()))
+    graph = read_shop(folder, graph=GRAPH.replace("orders.csv", "'part-*'"))
+    assert pairs(graph) == pairs(read_shop(tmp_path))
+
+
+def test_one_table_gives_nodes_and_edges(tmp_path):
+    graph = PLAIN.replace("orders.csv", "users.csv").replace("type: item, column: sku", "type: user, column: boss")
+    result = read_shop(tmp_path, "user_id,boss,churned\na,c,x\nb,a,y\nc,,x\n", graph=graph)
+    assert pairs(result, ("user", "bought", "user")) == [(0, 2), (1, 0)]
+    assert any("row 4: column 'boss' is empty" in note for note in result.notes)
+
+
+def test_names_are_only_ever_names(tmp_path):
+    name = 'a"); DROP TABLE x; --'
+    users = {"user_id": ["7", "8"], name: [1, 3], "no": ["a", "b"]}
+    graph = GRAPH.replace("age, income, country", f"'{name}'").replace("churned, split: fold", "no")
+    assert read_shop(tmp_path, users, "user_id,sku\n", graph).features["user"].tolist() == [[-1], [1]]
+
+
+def test_unknown_ids_are_counted_and_can_be_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_file, "BLOCK_CHARACTERS", 4)
+    monkeypatch.setattr(links, "BATCH_ROWS", 1)
+    orders = ORDERS + "\nna,a\n" + "7,a\n" * 6 + "nobody,a\n"
+    message = refusal(read_shop, tmp_path, orders=orders)
+    for part in ("orders.csv, row 8", "'na'", "there is 'NA'", "2 of the 13 rows", "`unknown_ids: drop`"):
+        assert part in message
+    graph = read_shop(tmp_path, orders=orders, graph=GRAPH + "unknown_ids: drop\n")
+    assert len(pairs(graph)) == 11
+    assert any(note.startswith("Dropped 2 of the 13 rows") for note in graph.notes)
+
+
+@pytest.mark.parametrize(
+    ("users", "expected"),
+    [
+        (USERS + "NA,1,1,x,no,train\n", ["users.csv, row 7", "'NA'", "duplicate", "row 3"]),
+        (USERS + ",1,1,x,no,train\n", ["row 7", "'user_id' is empty"]),
+        (USERS + "Total,157,,,,\n", ["row 7", "row of totals"]),
+        (USERS.replace("27", "old"), ["users.csv, row 3", "'age' has 'old'", "{age: category}"]),
+        (USERS.replace("income", "incme"), ["users.csv has no column 'income'", "Did you mean 'incme'?"]),
+        (USERS.replace("income", "age"), ["columns 2 and 3"]),
+        (USERS.replace("val", "holdout"), ["row 4", "'holdout'", "train, val or test"]),
+        (USERS.replace("train", "test"), ["no row with a label has `train`"]),
+        (USERS.replace("yes", "no"), ["only the class 'no'"]),
+    ],
+)
+def test_a_mistake_in_a_table_is_named(tmp_path, users, expected):
+    message = refusal(read_shop, tmp_path, users)
+    assert [part for part in expected if part not in message] == []
+
+
+@pytest.mark.parametrize(
+    ("labels", "settings", "names", "numbers"),
+    [
+        ("10 2 NA 2", "", ["2", "10"], [1, 0, -1, 0]),
+        ("EU NA AS EU", "", ["AS", "EU", "NA"], [1, 2, 0, 1]),
+        ("EU NA AS EU", "missing: NA", ["AS", "EU"], [1, -1, 0, 1]),
+        ("cat Dog Cat cat", "", ["cat", "Dog"], [0, 1, 0, 0]),
+        ("a A b a", "match_case: true", ["A", "a", "b"], [1, 0, 2, 1]),
+    ],
+)
+def test_labels(tmp_path, labels, settings, names, numbers):
+    users = "user_id,churned\n" + "".join(f"{row},{label}\n" for row, label in enumerate(labels.split()))
+    graph = read_shop(tmp_path, users, "user_id,sku\n", PLAIN + settings)
+    assert (graph.about["class_names"], graph.labels.tolist()) == (names, numbers)
+
+
+def test_labels_can_come_from_another_table(tmp_path):
+    graph = GRAPH.replace("label: churned", "label: {file: left.csv, id: who, column: left}")
+    write(tmp_path / "left.csv", "who,left\nzoë,b\n007,a\n")
+    assert read_shop(tmp_path, graph=graph).labels.tolist() == [0, -1, -1, 1, -1]
+    write(tmp_path / "left.csv", "who,left\nzoë,b\n008,a\n")
+    assert "left.csv, row 3" in refusal(read_shop, tmp_path, graph=graph)
+
+
+def test_too_many_classes_are_refused(tmp_path):
+    users = {"user_id": np.arange(10_001), "churned": np.arange(10_001) / 7}
+    assert "limit of 10,000" in refusal(read_shop, tmp_path, users, graph=PLAIN)
+
+
+def test_the_default_split_ignores_the_order_of_rows(tmp_path):
+    def split_ids(numbers):
+        users = {"user_id": numbers, "churned": [None if n >= 100 else n % 2 for n in numbers]}
+        graph = read_shop(tmp_path, users, "user_id,sku\n", PLAIN)
+        return [{numbers[row] for row in rows} for rows in graph.splits.values()]
+
+    splits = split_ids(list(range(120)))
+    assert list(map(len, splits)) == [80, 10, 10]
+    assert set.union(*splits) == set(range(100))
+    assert split_ids(list(range(120))[::-1]) == splits
+
+
+def test_another_process_reads_the_same_graph(tmp_path):
+    digest = read_shop(tmp_path, graph=GRAPH.replace(", split: fold", "")).digest()
+    code = "import sys; from heta_pyg.data.tables import read_tables; print(read_tables(sys.argv[1]).digest())"
+    command = [sys.executable, "-c", code, tmp_path / "graph.yaml"]
+    assert subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "1"}, text=True) == f"{digest}\n"
+
+
+any_id = st.text(st.sampled_from("ab07.e ,;\"'\n\t=\\é漢"), min_size=1, max_size=6).filter(lambda id: id == id.strip())
+
+
+@given(
+    users=st.lists(any_id, min_size=2, max_size=8, unique=True),
+    orders=st.lists(st.tuples(st.integers(0, 7), any_id), max_size=20),
+    separator=st.sampled_from(",;\t|"),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    block=st.integers(1, 60),
+)
+def test_any_ids_survive_in_blocks_of_any_size(tmp_path_factory, users, orders, separator, quoting, block):
+    def saved(rows):
+        text = io.StringIO()
+        csv.writer(text, delimiter=separator, quoting=quoting).writerows(rows)
+        return text.getvalue()
+
+    folder, orders = tmp_path_factory.mktemp("ids"), [(user % len(users), sku) for user, sku in orders]
+    write(folder / "users.csv", saved([("user_id", "churned"), *((id, row % 2) for row, id in enumerate(users))]))
+    write(folder / "orders.csv", saved([("user_id", "sku"), *((users[user], sku) for user, sku in orders)]))
+    write(folder / "graph.yaml", PLAIN)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(csv_file, "BLOCK_CHARACTERS", block)
+        patch.setattr(links, "BATCH_ROWS", 1)
+        graph = read_tables(folder / "graph.yaml")
+    skus = sorted({sku for _, sku in orders}, key=lambda sku: unicodedata.normalize("NFD", sku))
+    assert ids_of(graph) == users
+    assert pairs(graph) == [(user, skus.index(sku)) for user, sku in orders]
