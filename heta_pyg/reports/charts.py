@@ -27,7 +27,7 @@ def line_chart(
     if not len(values):
         return '<p class="note">No values.</p>'
     x_ticks = _ticks(0, float(steps.max()), least_gap=1)
-    y_ticks = _ticks(0 if from_zero else float(values.min()), float(values.max()))
+    y_ticks = _ticks(0 if from_zero else float(values.min()), float(values.max()), least_gap=0 if values.any() else 1)
 
     def x_of(step: float) -> float:
         return round(_LEFT + step / max(float(steps.max()), 1) * (_WIDTH - _LEFT - _RIGHT), 1)
@@ -71,7 +71,7 @@ def line_chart(
 
 
 def _ticks(low: float, high: float, least_gap: float = 0) -> list[float]:
-    """Three to six round values that reach from `low` or below to `high` or above."""
+    """Up to six round values that reach from `low` or below to `high` or above."""
     if high - low <= 1e-9 * abs(high):
         low, high = min(low, 0), max(high, 0) or 1
     rough = (high - low) / 4

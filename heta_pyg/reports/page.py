@@ -1,6 +1,6 @@
 """`report.html`: one self-contained page about a run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -118,8 +118,8 @@ def _confusion(names: list[str], matrix: np.ndarray, single_classes: int) -> str
         cells = []
         for column, count in enumerate(counts):
             share = count / max(counts.sum(), 1)
-            # Two of the other classes may well differ, so their corner is not coloured as right.
-            colour = "right" if row == column < single_classes else "wrong"
+            # The corner of all other classes holds both right and wrong answers.
+            colour = "wrong" if row != column else "right" if row < single_classes else "mixed"
             look = f'style="background:rgba(var(--{colour}),{0.05 + 0.55 * share:.2f})"' if count else 'class="none"'
             cells.append(f'<td {look} title="{share:.1%} of the row">{count:,}</td>')
         rows.append(f'<tr><th scope="row">{_named(name, 20)}</th>{"".join(cells)}</tr>')
@@ -137,17 +137,19 @@ def _costs(report: RunReport, series: Series) -> Iterator[str]:
         yield _card("Time by stage", "The mean over steps.", table(["stage", "time", "share"], rows))
     if not report.steps:
         return
+
+    def chart(title: str, note: str, values: np.ndarray, label: Callable[[float], str]) -> str:
+        return _card(title, note, line_chart(title, series["step"], values, label, from_zero=True))
+
+    # A step that compiles kernels would flatten all the others.
+    seconds = series["seconds"]
+    slow = seconds > 10 * np.median(seconds)
+    note = f"Off the chart: {slow.sum():,} of the steps, at up to {seconds_text(seconds.max())}." * bool(slow.any())
+    yield chart("Time per step", note or "Without evaluation.", np.where(slow, np.nan, seconds), seconds_text)
     sent = float(np.nansum(series["bytes_sent"]))
-    charts = (
-        ("Time per step", "A first step may include compiling.", "seconds", seconds_text),
-        ("Traffic per step", f"Sent by all ranks together: {bytes_text(sent)} in all.", "bytes_sent", bytes_text),
-        ("Input nodes per step", "Distinct nodes read, summed over ranks.", "input_nodes", count_text),
-    )
-    for title, note, key, label in charts:
-        if key == "bytes_sent" and not sent:
-            yield _card(title, "Nothing was sent between ranks.", "")
-        else:
-            yield _card(title, note, line_chart(title, series["step"], series[key], label, from_zero=True))
+    note = f"Sent by all ranks together: {bytes_text(sent)} in all." if sent else "Nothing was sent between ranks."
+    yield chart("Traffic per step", note, series["bytes_sent"], bytes_text)
+    yield chart("Input nodes per step", "Distinct nodes read, summed over ranks.", series["input_nodes"], count_text)
 
 
 def _cache(entries: list[dict[str, Any]]) -> Iterator[str]:

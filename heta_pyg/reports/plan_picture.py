@@ -23,8 +23,8 @@ _COLOURS = (
     "#5b7a1a",
     "#7a5645",
 )
-_GREY = "#596273"
-_MARGIN, _ROW, _BOX_WIDTH, _BOX_HEIGHT, _FORK, _LINK, _LEGEND_ROW = 24, 46, 180, 36, 44, 190, 22
+_GREY, _PALE = "#596273", "#b9c0cc"
+_MARGIN, _ROW, _BOX_WIDTH, _BOX_HEIGHT, _FORK, _LINK, _LEGEND_ROW = 24, 46, 190, 36, 36, 200, 22
 _LETTER = 7  # The room for one letter of the legend.
 _MAX_LEGEND_ROWS = 64
 _MAX_STRIPES = 8
@@ -92,7 +92,7 @@ class _Picture:
         if len(self.members) > _MAX_LEGEND_ROWS:
             yield _GREY, f"and {len(self.members) - _MAX_LEGEND_ROWS} more"
         if idle := [index for index, part in enumerate(self.plan.parts) if part.idle]:
-            yield "#c9ced8", f"{_parts_text(idle)}: idle"
+            yield _PALE, f"{_parts_text(idle)}: idle"
 
     def _colour(self, team: int) -> str:
         return _COLOURS[list(self.members).index(team) % len(_COLOURS)]
@@ -117,8 +117,8 @@ class _Picture:
         edges, middle, start = self.schema.edges[child.relation], x + _FORK / 2, x + _FORK
         self.links.append(
             f"<g><title>{escaped(shortened(relation_name(child.relation), 300))}: {edges:,} edges, {parts}</title>"
-            f'<path d="M{x:g} {parent_y:g}C{middle:g} {parent_y:g} {middle:g} {y:g} {start:g} {y:g}h{_LINK}" '
-            f'fill="none" stroke="{colour}" stroke-width="2"/>'
+            f'<path d="M{x:g} {parent_y:g}H{middle:g}V{y:g}" fill="none" stroke="{_PALE}" stroke-width="2"/>'
+            f'<path d="M{middle:g} {y:g}H{start + _LINK:g}" stroke="{colour}" stroke-width="2"/>'
             + _text(start + 4, y - 6, shortened(child.relation[1], 24))
             + _text(start + 4, y + 14, shortened(f"{count_text(edges)} edges \u00b7 {parts}", 31), "small")
             + "</g>"

@@ -6,7 +6,8 @@ STYLE = (
     f"body {{ font-family: {FONT}; }}"
     + """
 :root { color-scheme: light dark; --page: #f5f6f8; --card: #fff; --ink: #1b2230; --soft: #596273; --rule: #e1e4ea;
-  --accent: #2563c9; --mark: #c2570c; --right: 37, 99, 201; --wrong: 226, 110, 30; }
+  --accent: #2563c9; --mark: #c2570c; --right: 37, 99, 201; --wrong: 226, 110, 30;
+  --mixed: 140, 148, 162; }
 @media (prefers-color-scheme: dark) {
   :root { --page: #12151b; --card: #1b2029; --ink: #e7eaf0; --soft: #a0a9b9; --rule: #2f3643; --accent: #6ea3f7;
     --mark: #f5a25d; }
@@ -46,7 +47,7 @@ tbody tr:last-child td { border-bottom: 0; }
 .matrix th { border: 0; text-align: right; }
 .matrix thead th { text-align: center; vertical-align: bottom; }
 .matrix.upright thead span { display: inline-block; writing-mode: vertical-rl; transform: rotate(180deg); }
-.matrix tbody tr td { min-width: 42px; padding: 8px 4px; text-align: center; font-size: 13px;
+.matrix tbody tr td { min-width: 34px; padding: 8px 4px; text-align: center; font-size: 13px;
   border: 1px solid var(--rule); }
 .matrix .none { color: var(--soft); opacity: .6; }
 dl { margin: 0; columns: 280px; column-gap: 32px; font-size: 14px; }

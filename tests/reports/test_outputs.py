@@ -1,0 +1,100 @@
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from heta_pyg.errors import HetaError
+from heta_pyg.reports import check_output, outputs, write_embeddings, write_predictions
+
+
+def extras_of(ids):
+    encoded = [id.encode() for id in ids]
+    return {"id_bytes": np.frombuffer(b"".join(encoded), np.uint8), "id_offsets": np.cumsum([0, *map(len, encoded)])}
+
+
+def csv_rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.reader(file))
+
+
+def test_predictions_carry_ids_and_names(tmp_path):
+    about, extras = {"class_names": ["no", "yes"]}, extras_of(["007", "zoë"])
+    write_predictions(tmp_path / "p.csv", np.float32([0.9, 0.6]), np.array([1, 0]), about, extras)
+    assert (tmp_path / "p.csv").read_text("utf-8") == "id,prediction,probability\n007,yes,0.9\nzoë,no,0.6\n"
+
+
+def test_reports_do_not_import_torch():
+    code = "import sys, heta_pyg.reports; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_numbers_stand_in_for_names(tmp_path):
+    write_predictions(tmp_path / "p.PARQUET", np.array([0.5, 1]), np.array([3, 0]), {}, {})
+    expected = {"id": [0, 1], "prediction": [3, 0], "probability": [0.5, 1]}
+    assert pq.read_table(tmp_path / "p.PARQUET").to_pydict() == expected
+
+
+def test_formulas_stay_text_in_csv(tmp_path):
+    formulas, harmless = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\uff1d1"], ["-1", "+2.5", "a=b"]
+    names = formulas + harmless
+    write_predictions(tmp_path / "p.csv", np.ones(10), np.arange(10), {"class_names": names}, extras_of(names))
+    assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
+
+
+@given(st.lists(st.text(st.sampled_from('a0,;"\n\r =é漢'), min_size=1), max_size=9))
+def test_any_ids_come_back_in_order(tmp_path_factory, ids):
+    folder, classes = tmp_path_factory.mktemp("out"), np.arange(len(ids))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(outputs, "_BATCH_CELLS", 8)
+        for name in ("p.csv", "p.parquet"):
+            write_predictions(folder / name, np.ones(len(ids)), classes, {}, extras_of(ids))
+    assert pq.read_table(folder / "p.parquet")["id"].to_pylist() == ids
+    rows = csv_rows(folder / "p.csv")[1:]
+    assert [(id.removeprefix("'"), int(number)) for id, number, _ in rows] == list(zip(ids, classes, strict=True))
+    assert not any(id.lstrip().startswith("=") for id, _, _ in rows)
+
+
+def test_embeddings_from_a_mapped_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(outputs, "_BATCH_CELLS", 4)
+    np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(3, 2)).astype(np.float32))
+    vectors, ids = np.load(tmp_path / "in.npy", mmap_mode="r"), ["a", "=b", "c"]
+    for name in ("e.npy", "e.parquet", "e.csv"):
+        write_embeddings(tmp_path / name, vectors, extras_of(ids))
+    np.testing.assert_array_equal(np.load(tmp_path / "e.npy"), vectors)
+    assert pq.read_table(tmp_path / "e.parquet").to_pydict() == {"id": ids, "embedding": vectors.tolist()}
+    header, *rows = csv_rows(tmp_path / "e.csv")
+    assert (header, [row[0] for row in rows]) == (["id", "e0", "e1"], ["a", "'=b", "c"])
+    np.testing.assert_array_equal(np.float32([row[1:] for row in rows]), vectors)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("p.xlsx", "End its name with .csv"), ("folder.csv", "is a folder"), ("file/p.csv", "not a folder")],
+)
+def test_a_bad_place_is_refused_early(tmp_path, name, expected):
+    (tmp_path / "folder.csv").mkdir()
+    (tmp_path / "file").touch()
+    with pytest.raises(HetaError, match=expected):
+        check_output(tmp_path / name, [".csv"])
+
+
+@pytest.mark.parametrize("extras", [extras_of(["a"]), extras_of(["a", "b"]) | {"id_offsets": np.array([0, 1, 99])}])
+def test_ids_that_do_not_fit_are_refused(tmp_path, extras):
+    with pytest.raises(HetaError, match="saved ids"):
+        write_predictions(tmp_path / "p.csv", np.ones(2), np.zeros(2), {}, extras)
+
+
+def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(batch):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "p.csv").write_text("earlier")
+    monkeypatch.setattr(outputs, "_csv_rows", full_disk)
+    with pytest.raises(HetaError, match="No space"):
+        write_predictions(tmp_path / "p.csv", np.ones(2), np.zeros(2), {}, {})
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("p.csv", "earlier")]
