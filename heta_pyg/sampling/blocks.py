@@ -75,6 +75,7 @@ class Block:
         key: What the random draws of this step depend on.
         route: How other ranks' relations get here, if there are any.
         seeds: In the meta layout, the rows that need them.
+        of_whole_layer: If the block is one chunk of a layer over the whole graph, that layer's relations with edges.
     """
 
     layer: int
@@ -84,11 +85,14 @@ class Block:
     exchanges: Exchanges
     route: Route | None = None
     seeds: Seeds | None = None
+    of_whole_layer: set[EdgeType] | None = None
 
     def to(self, device: torch.device) -> "Block":
         return replace(self, edges={relation: edges.to(device) for relation, edges in self.edges.items()})
 
     def relations_with_edges(self) -> set[EdgeType]:
         """Those with a sampled edge on any rank. Every rank must call this."""
+        if self.of_whole_layer is not None:
+            return self.of_whole_layer
         own = [relation for relation, edges in self.edges.items() if len(edges.indices)]
         return {(src, name, dst) for some in self.exchanges.ranks.gather_json(own) for src, name, dst in some}

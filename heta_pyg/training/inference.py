@@ -1,6 +1,7 @@
 """Running a model to score it: on samples, or layer by layer over all neighbors."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -84,7 +85,8 @@ class LayerWise:
     ) -> tuple[dict[NodeType, Tensor], Block]:
         block, request = self.feed.run(partial(self._sample, layer, node_type, ids, split))
         x = self.store.read(request) if layer == 0 else {t: self._read(t, rows) for t, rows in request.ids.items()}
-        block = block.to(self.store.device)
+        with_edges = {relation for relation in self.plan.layers[layer] if self.plan.schema.edges[relation]}
+        block = replace(block.to(self.store.device), of_whole_layer=with_edges)
         return self.model.run_layer(x, block), block
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
