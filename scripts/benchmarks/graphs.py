@@ -1,4 +1,4 @@
-"""Synthetic graphs: `python -m scripts.benchmarks.graphs mag OUT.pt [SCALE]`, or `relations OUT.pt COUNT`.
+"""Synthetic graphs: `python -m scripts.benchmarks.graphs mag OUT.pt [SCALE]`, or `relations OUT.pt [DEGREE]`.
 
 Degrees are skewed and labels are random, so they measure speed and memory, never accuracy.
 """
@@ -39,14 +39,14 @@ def mag_shaped(scale: float = 1.0) -> HeteroData:
     return _with_task(data, rng, CLASSES)
 
 
-def many_relations(count: float = 64) -> HeteroData:
-    """Like Freebase: eight types without features. A relation joins each pair, and a node has 24 neighbors in all."""
+def many_relations(degree: float = 22) -> HeteroData:
+    """Like Freebase: eight types without features, and 64 relations. A node has `degree` neighbors in all."""
     rng, data, nodes = np.random.default_rng(0), HeteroData(), 200_000
-    types = ["paper", *(f"type{number}" for number in range(1, round(count**0.5)))]
+    types = ["paper", *(f"type{number}" for number in range(1, 8))]
     for dst in types:
         data[dst].num_nodes = nodes
         for src in types:
-            ends = [_endpoints(rng, nodes, 24 * nodes // len(types), 0.9) for _ in range(2)]
+            ends = [_endpoints(rng, nodes, int(degree * nodes / len(types)), 0.9) for _ in range(2)]
             data[src, "to", dst].edge_index = torch.from_numpy(np.stack(ends))
     return _with_task(data, rng, classes=7)
 

@@ -1,0 +1,60 @@
+"""Run the benchmarks, and write their tables and charts into docs/performance.md. Keep the machine idle meanwhile."""
+
+import argparse
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+from scripts.benchmarks import against_peers, hosts, on_our_own
+from scripts.benchmarks.bench import ROOT, Bench
+from scripts.benchmarks.page import replace_section
+
+STUDIES = {
+    study.__name__.replace("_", "-"): study
+    for study in (
+        *(against_peers.one_rank, against_peers.two_hosts, against_peers.shapes),
+        *(on_our_own.stages, on_our_own.scales, on_our_own.relations),
+        *(on_our_own.traffic, on_our_own.cache, on_our_own.start_up),
+    )
+}
+_ON_HOSTS = ("two-hosts", "traffic")
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "torch_geometric", "numba"))
+    memory = psutil.virtual_memory().total / 2**30
+    machine = f"{psutil.cpu_count()} cores ({(names or [platform.machine()])[0]}) with {memory:.0f} GiB of memory"
+    return f"Measured on {machine}, using no GPU; {versions}."
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m scripts.benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"some of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--work", type=Path, default=ROOT / "runs" / "benchmarks", help="for about 20 GB of graphs")
+    parser.add_argument(
+        "--peers", type=Path, help="a Python with DGL 1.1.3, PyG and torch_sparse; by default one is made"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="of the headline comparisons")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - STUDIES.keys():
+        parser.error(f"there is no study {sorted(unknown)[0]!r}; choose from {', '.join(STUDIES)}")
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    bench = Bench(arguments.work.resolve(), arguments.repeats, arguments.peers and arguments.peers.absolute())
+    for name in arguments.studies or STUDIES:
+        if name in _ON_HOSTS and (reason := hosts.why_not()):
+            print(f"Skipping {name}: {reason}.")
+            continue
+        content = STUDIES[name](bench)
+        print(f"## {name}\n\n{content}\n", flush=True)
+        replace_section(arguments.page, name, content)
+        replace_section(arguments.page, "hardware", hardware())
+
+
+if __name__ == "__main__":
+    main()

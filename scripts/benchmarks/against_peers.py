@@ -1,0 +1,93 @@
+"""The studies that run us and a peer in turn. Each returns Markdown."""
+
+import shutil
+import statistics
+from collections.abc import Sequence
+
+from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure
+from scripts.benchmarks.page import chart, spread, table
+
+CHARTS = ROOT / "docs" / "charts"
+_PEERS = {"rgcn": ("R-GCN", "DGL"), "rgat": ("R-GAT", "DGL"), "hgt": ("HGT", "PyG")}
+
+
+def median(runs: Sequence[Figures], name: str) -> float:
+    return statistics.median(run[name] for run in runs)
+
+
+def _times(ours: Sequence[Figures], theirs: Sequence[Figures]) -> list[str]:
+    ratios = (peer["seconds"] / own["seconds"] for own, peer in zip(ours, theirs, strict=True))
+    return [spread(run["seconds"] for run in ours), spread((run["seconds"] for run in theirs), 2), spread(ratios, 1)]
+
+
+def _same_work(ours: Figures, theirs: Figures) -> None:
+    if not 0.9 < ours["input_nodes"] / theirs["input_nodes"] < 1.25:
+        raise SystemExit(f"We read {ours['input_nodes']} input nodes and the peer {theirs['input_nodes']}.")
+
+
+def one_rank(bench: Bench) -> str:
+    rows, bars = [], {}
+    for model, (name, peer) in _PEERS.items():
+        ours, theirs = [], []
+        for _ in range(bench.repeats):
+            ours.append(bench.ours(bench.parts(), "--model", model))
+            theirs.append(
+                bench.peer(peer.lower(), bench.graph(), "--model", model, "--steps", 12 if peer == "DGL" else 4)
+            )
+            _same_work(ours[-1], theirs[-1])
+        memory = median(ours, "peak"), median(theirs, "peak")
+        nodes = f"{median(ours, 'input_nodes'):,.0f} / {median(theirs, 'input_nodes'):,.0f}"
+        shares = f"{memory[0] / 1e9:.2f} / {memory[1] / 1e9:.2f} = {memory[0] / memory[1]:.2f}"
+        rows.append([name, peer, *_times(ours, theirs), shares, nodes])
+        bars |= {f"{name}, heta_pyg": median(ours, "seconds"), f"{name}, {peer}": median(theirs, "seconds")}
+    header = (
+        "model",
+        "peer",
+        "our s a step",
+        "peer's s a step",
+        "times as fast",
+        "peak GB, ours / peer's",
+        "input nodes",
+    )
+    return table(header, rows) + "\n\n" + chart(CHARTS / "one-rank.svg", "Seconds a step, one rank", bars)
+
+
+def two_hosts(bench: Bench) -> str:
+    """Partitioning comes with it, as DistDGL needs METIS's parts."""
+    metis, folder = bench.work / "metis", bench.work / "timed-parts"
+    for path in (metis, folder):
+        shutil.rmtree(path, ignore_errors=True)
+    graph = bench.graph()
+    costs = {
+        "`heta partition`": measure([*HETA, "partition", graph, "--parts", 2, "--out", folder]),
+        "DGL's METIS": bench.peer("distdgl", "partition", graph, metis),
+    }
+    ours, theirs = [], []
+    for _ in range(bench.repeats):
+        ours.append(bench.ours_on_hosts(2, "1gbit", folder))
+        theirs.append(bench.distdgl_on_hosts("1gbit", metis))
+    traffic = f"{median(ours, 'link_bytes') / 1e6:.1f} / {median(theirs, 'link_bytes') / 1e6:.1f}"
+    header = "our s a step", "DistDGL's s a step", "times as fast", "MB a step, ours / DistDGL's"
+    bars = {"heta_pyg": median(ours, "seconds"), "DistDGL": median(theirs, "seconds")}
+    own, peer = costs.values()
+    partitioning = [[name, f"{cost['wall']:.1f}", f"{cost['peak'] / 1e9:.2f}"] for name, cost in costs.items()]
+    partitioning.append(["ratio", f"{own['wall'] / peer['wall']:.3f}", f"{own['peak'] / peer['peak']:.2f}"])
+    sections = (
+        table(header, [[*_times(ours, theirs), traffic]]),
+        chart(CHARTS / "two-hosts.svg", "Seconds a step, R-GCN on two hosts at 1 Gbit/s", bars),
+        table(("two parts, start to exit", "seconds", "peak GB"), partitioning),
+    )
+    return "\n\n".join(sections)
+
+
+def shapes(bench: Bench) -> str:
+    rows = []
+    settings = [("--hidden", width) for width in (128, 256, 512, 1024)] + [
+        ("--fanout", f) for f in ("10,10", "15,10,5")
+    ]
+    for option, value in settings:
+        ours = bench.ours(bench.parts(), option, value, steps=6)
+        theirs = bench.peer("dgl", bench.graph(), option, value, "--steps", 3)
+        _same_work(ours, theirs)
+        rows.append([f"`{option} {value}`", *_times([ours], [theirs]), f"{ours['input_nodes']:,.0f}"])
+    return table(("R-GCN with", "our s a step", "DGL's s a step", "times as fast", "input nodes"), rows)

@@ -1,0 +1,88 @@
+"""The studies that need no peer. Each returns Markdown."""
+
+import re
+import subprocess
+import sys
+
+from scripts.benchmarks.bench import HETA, Bench, measure
+from scripts.benchmarks.page import spread, table
+
+
+def stages(bench: Bench) -> str:
+    runs = {model: bench.ours(bench.parts(), "--model", model, steps=60) for model in ("rgcn", "rgat", "hgt")}
+    floors = measure([sys.executable, "-m", "scripts.benchmarks.floors", bench.parts()])
+    names = list(runs["rgcn"]["stage_seconds"])
+    columns = [
+        [floors.get(name, 0) for name in names],
+        *([run["stage_seconds"][n] for n in names] for run in runs.values()),
+    ]
+    cells = ([f"{1000 * seconds:.1f}" for seconds in (*column, sum(column))] for column in columns)
+    speeds = f"A copy moves {floors['bandwidth'] / 1e9:.0f} GB/s, "
+    speeds += f"and a matrix product runs at {floors['speed'] / 1e9:.0f} GFLOPS."
+    header = "ms a step", "R-GCN's floor", "R-GCN", "R-GAT", "HGT"
+    return table(header, zip([*names, "all"], *cells, strict=True)) + "\n\n" + speeds
+
+
+def scales(bench: Bench) -> str:
+    rows = []
+    for scale in (0.1, 1, 3):
+        run = bench.ours(bench.parts(size=scale), steps=40)
+        per_node = 1e6 * run["seconds"] / run["input_nodes"]
+        rows.append([scale, f"{run['seconds']:.3f}", f"{run['input_nodes']:,.0f}", f"{per_node:.2f}"])
+    return table(("scale of the graph", "s a step", "input nodes", "µs for each input node"), rows)
+
+
+def relations(bench: Bench) -> str:
+    """A step with one seed does next to no work on rows, so its time is what the relations cost by being there."""
+    rows = []
+    for degree in (11, 22):
+        parts = bench.parts(size=degree, kind="relations")
+        whole, empty = bench.ours(parts)["seconds"], bench.ours(parts, "--batch-size", 1)["seconds"]
+        rows.append([degree, f"{whole:.3f}", f"{empty:.3f}", f"{empty / whole:.0%}"])
+    return table(("neighbors of a node", "s a step", "s a step with one seed", "overhead"), rows)
+
+
+def traffic(bench: Bench) -> str:
+    rows = []
+    for count in (2, 3, 4):
+        for options in ([], ["--layout", "meta"], ["--layout", "meta", "--untied"]):
+            parts = bench.parts(count, *options[:2])
+            run = bench.ours_on_hosts(count, None, parts, *options)
+            plan = subprocess.check_output(
+                [*HETA, "plan", str(parts), "--layout", run["layout"], *options[2:]], text=True
+            )
+            sizes = (f"{run[name] / 1e6:.1f}" for name in ("link_bytes", "bytes_sent"))
+            layout = f"`{' '.join(options)}`" if options else f"default ({run['layout']})"
+            rows.append([count, layout, *sizes, re.findall(r"([\d.]+) MB sent a step", plan)[0]])
+    return table(("hosts", "layout", "MB a step on the links", "`bytes_sent`", "`heta plan`"), rows)
+
+
+def cache(bench: Bench) -> str:
+    command = sys.executable, "-m", "scripts.benchmarks.standin_traffic", bench.graph(0.1), "50MB"
+    runs = {policy: measure([*command, policy]) for policy in ("none", "hotness", "miss-penalty")}
+    on_device = [
+        [
+            f"`{policy}`",
+            f"{run['bytes'] / 1e6:.1f}",
+            f"{run['bytes'] / runs['none']['bytes']:.2f}",
+            ", ".join(f"{entry['node_type']} {entry['share']:.0%} / {entry['hit_rate']:.0%}" for entry in run["cache"]),
+        ]
+        for policy, run in runs.items()
+    ]
+    plain, cached = bench.ours(bench.parts()), bench.ours(bench.parts(), "--cache-size", "256MB")
+    on_cpu = [
+        [name, f"{run['anonymous'] / 1e9:.2f}", f"{run['anonymous'] / plain['anonymous']:.2f}", f"{run['seconds']:.3f}"]
+        for name, run in (("tables in RAM", plain), ("`--cache-size 256MB`", cached))
+    ]
+    difference = max(abs(one - other) for one, other in zip(plain["losses"], cached["losses"], strict=True))
+    return "\n\n".join(
+        [
+            table(("`--cache-policy`", "host-device MB a step", "ratio", "share / hit rate"), on_device),
+            table(("on the CPU, full graph", "peak anonymous GB", "ratio", "s a step"), on_cpu),
+            f"The losses of these two runs differ by at most {difference:.0e}.",
+        ]
+    )
+
+
+def start_up(bench: Bench) -> str:
+    return f"`heta --help` takes {spread((measure([*HETA, '--help'])['wall'] for _ in range(5)), 2)} s."
