@@ -42,7 +42,7 @@ def labelled_splits(
     """Each split's labelled ids, sorted and distinct, and notes on the nodes left out."""
     labelled, notes = {}, []
     for name in SPLITS:
-        ids = np.unique(np.asarray(splits.get(name, ()), np.int64))
+        ids = distinct(np.asarray(splits.get(name, ()), np.int64))
         if ids.size and (ids[0] < 0 or ids[-1] >= len(labels)):
             raise HetaError(
                 f"The {name} split of node type {target!r} has the id {ids[0] if ids[0] < 0 else ids[-1]}, "
@@ -59,3 +59,9 @@ def labelled_splits(
             f"for example with torch_geometric.transforms.RandomNodeSplit."
         )
     return labelled, tuple(notes)
+
+
+def distinct(ids: np.ndarray) -> np.ndarray:
+    """`np.unique`, which for integers takes a path many times slower than sorting."""
+    ordered = np.sort(ids, axis=None)
+    return np.delete(ordered, np.flatnonzero(ordered[1:] == ordered[:-1]))

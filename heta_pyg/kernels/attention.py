@@ -7,9 +7,9 @@ An edge from `j` to `i` scores `leaky_relu(matrix[j] @ query[h, i] + offset[i, h
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.csc import transpose
+from heta_pyg.kernels.heads import dot_heads, mix_heads, weigh_rows
 from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel
-from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
+from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable
 
 
 def attend(
@@ -21,47 +21,37 @@ def attend(
 ) -> np.ndarray:
     """Fill `(total [heads, rows, width], denominator [rows, heads], maximum [rows, heads])`.
 
-    `edges` is `(matrix, indptr, ids)`. Returns `[edges, heads]`: each edge's `exp(score - maximum)`, negated where
-    the slope applied.
+    `edges` is `(matrix, indptr, ids)`. Returns `[2, edges, heads]`: each edge's `exp(score - maximum)`, and the
+    derivative of that by the score before the leaky ReLU.
     """
     matrix, indptr, ids = edges
-    weights = np.empty((len(ids), len(query)), query.dtype)
+    weights = np.empty((2, len(ids), len(query)), query.dtype)
     settings = np.array([slope, np.finfo(query.dtype).min], query.dtype)
-    _attend(*outputs, weights, readable(matrix), frozen(indptr), frozen(ids), frozen(query), frozen(offset), settings)
+    inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset))
+    _attend(*outputs, *weights, *inputs, settings)
     return weights
 
 
 def attend_backward(
-    grad_query: np.ndarray,
-    grad_offset: np.ndarray,
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     grads: tuple[np.ndarray, np.ndarray],
     edges: tuple[np.ndarray, np.ndarray, np.ndarray],
+    query: np.ndarray,
     weights: np.ndarray,
-    slope: float,
-) -> np.ndarray:
-    """From the gradients of `(total, denominator)`, fill those of the query and offset and return the scores'."""
-    matrix, indptr, ids = edges
-    shared = grad_query.shape[1] != len(grad_offset)
+) -> None:
+    """From the gradients of `(total, denominator)`, fill those of `(query, offset, each edge's source row)`.
+
+    The last is skipped if it has no rows. Making it by edge and summing it by source afterwards reads far less than
+    gathering all heads' gradients by source would.
+    """
+    (grad_query, grad_offset, grad_edges), (matrix, indptr, ids) = outputs, edges
+    shared = query.shape[1] != len(grad_offset)
     # A shared query's gradient is summed for each task, and then over the tasks in a fixed order.
-    sums = np.zeros((len(grad_query), TASKS, grad_query.shape[2]), grad_query.dtype) if shared else grad_query
-    grad_scores = np.empty_like(weights)
-    inputs = *map(frozen, grads), readable(matrix), frozen(indptr), frozen(ids), frozen(weights)
-    _attend_backward(sums, grad_offset, grad_scores, *inputs, weights.dtype.type(slope), shared)
+    sums = np.zeros((len(query), TASKS, query.shape[2]), query.dtype) if shared else grad_query
+    inputs = *map(frozen, (*grads, query, *weights, indptr, ids)), readable(matrix)
+    _attend_backward(sums, grad_offset, grad_edges, np.empty_like(weights[0]), *inputs, shared)
     if shared:
         sums.sum(1, keepdims=True, out=grad_query)
-    return grad_scores
-
-
-def spread_attention(
-    out: np.ndarray,
-    add: bool,
-    edges: tuple[np.ndarray, np.ndarray],
-    through_values: tuple[np.ndarray, np.ndarray],
-    through_scores: tuple[np.ndarray, np.ndarray],
-) -> None:
-    """The gradient of the source rows, from `(weights, grad_total)` and `(grad_scores, query)`."""
-    by_source = transpose(*edges, len(out))
-    _spread(out, add, *map(frozen, (*by_source, *through_values, *through_scores)))
 
 
 @parallel
@@ -70,6 +60,7 @@ def _attend(
     denominator: np.ndarray,
     maximum: np.ndarray,
     weights: np.ndarray,
+    derivatives: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
     ids: np.ndarray,
@@ -82,92 +73,57 @@ def _attend(
     for task in prange(TASKS):
         first, last = balanced_share(indptr, task)
         for i in range(first, last):
-            own = min(i, queries - 1)
-            for head in range(heads):
-                maximum[i, head], denominator[i, head] = lowest, 0
-                for channel in range(width):
-                    total[head, i, channel] = 0
-            for edge in range(indptr[i], indptr[i + 1]):
+            begin, end = indptr[i], indptr[i + 1]
+            for edge in range(begin, end):
                 prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                row = ids[edge]
-                for head in range(heads):
-                    score = offset[i, head]
-                    for channel in range(width):
-                        score += query[head, own, channel] * query.dtype.type(widen(matrix[row, channel]))
-                    weights[edge, head] = score
-                    maximum[i, head] = max(maximum[i, head], score if score > 0 else slope * score)
-            for edge in range(indptr[i], indptr[i + 1]):
-                row = ids[edge]
-                for head in range(heads):
-                    score = weights[edge, head]
-                    weight = np.exp((score if score > 0 else slope * score) - maximum[i, head])
-                    weights[edge, head] = weight if score > 0 else -weight
-                    denominator[i, head] += weight
-                    for channel in range(width):
-                        total[head, i, channel] += weight * query.dtype.type(widen(matrix[row, channel]))
+                dot_heads(weights, edge, query, min(i, queries - 1), matrix, ids[edge])
+            for head in range(heads):
+                largest = lowest
+                for edge in range(np.uint64(begin), np.uint64(end)):
+                    score = weights[edge, head] + offset[i, head]
+                    derivatives[edge, head] = 1 if score > 0 else slope
+                    weights[edge, head] = score * derivatives[edge, head]
+                    largest = max(largest, weights[edge, head])
+                summed = weights.dtype.type(0)
+                for edge in range(np.uint64(begin), np.uint64(end)):
+                    weights[edge, head] = np.exp(weights[edge, head] - largest)
+                    derivatives[edge, head] *= weights[edge, head]
+                    summed += weights[edge, head]
+                maximum[i, head], denominator[i, head] = largest, summed
+            weigh_rows(total, i, False, weights, (begin, end), matrix, ids)
 
 
 @parallel
 def _attend_backward(
     grad_query: np.ndarray,
     grad_offset: np.ndarray,
+    grad_edges: np.ndarray,
     grad_scores: np.ndarray,
     grad_total: np.ndarray,
     grad_denominator: np.ndarray,
-    matrix: np.ndarray,
+    query: np.ndarray,
+    weights: np.ndarray,
+    derivatives: np.ndarray,
     indptr: np.ndarray,
     ids: np.ndarray,
-    weights: np.ndarray,
-    slope: float,
+    matrix: np.ndarray,
     shared: bool,
 ) -> None:
     heads, _, width = grad_total.shape
     for task in prange(TASKS):
         first, last = balanced_share(indptr, task)
         for i in range(first, last):
-            own = np.int64(task) if shared else i
+            begin, end = indptr[i], indptr[i + 1]
             for head in range(heads):
                 grad_offset[i, head] = 0
-                for channel in range(0 if shared else width):
-                    grad_query[head, own, channel] = 0
-            for edge in range(indptr[i], indptr[i + 1]):
+            for edge in range(begin, end):
                 prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                row = ids[edge]
+                dot_heads(grad_scores, edge, grad_total, i, matrix, ids[edge])
                 for head in range(heads):
-                    grad = grad_denominator[i, head]
-                    for channel in range(width):
-                        grad += grad_total[head, i, channel] * weights.dtype.type(widen(matrix[row, channel]))
-                    weight = weights[edge, head]
-                    grad_scores[edge, head] = grad * (weight if weight > 0 else -slope * weight)
-                for head in range(heads):
-                    grad = grad_scores[edge, head]
+                    grad = (grad_scores[edge, head] + grad_denominator[i, head]) * derivatives[edge, head]
+                    grad_scores[edge, head] = grad
                     grad_offset[i, head] += grad
-                    for channel in range(width):
-                        grad_query[head, own, channel] += grad * weights.dtype.type(widen(matrix[row, channel]))
-
-
-@parallel
-def _spread(
-    out: np.ndarray,
-    add: bool,
-    indptr: np.ndarray,
-    rows: np.ndarray,
-    places: np.ndarray,
-    weights: np.ndarray,
-    grad_total: np.ndarray,
-    grad_scores: np.ndarray,
-    query: np.ndarray,
-) -> None:
-    heads, queries, width = query.shape
-    for task in prange(TASKS):
-        first, last = balanced_share(indptr, task)
-        for source in range(first, last):
-            for channel in range(0 if add else width):
-                out[source, channel] = 0
-            for slot in range(indptr[source], indptr[source + 1]):
-                i, edge = rows[slot], places[slot]
-                own = min(i, queries - 1)
-                for head in range(heads):
-                    weight, grad = abs(weights[edge, head]), grad_scores[edge, head]
-                    for channel in range(width):
-                        out[source, channel] += weight * grad_total[head, i, channel] + grad * query[head, own, channel]
+                if len(grad_edges):
+                    mix_heads(grad_edges, edge, False, weights, grad_total, i)
+                    mix_heads(grad_edges, edge, True, grad_scores, query, 0 if shared else i)
+            weigh_rows(grad_query, np.int64(task) if shared else i, shared, grad_scores, (begin, end), matrix, ids)

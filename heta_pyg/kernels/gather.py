@@ -30,6 +30,12 @@ def spread_rows(
     _sum(out, readable(grad), frozen(by_source), frozen(rows), frozen(scale), True, add)
 
 
+def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> None:
+    """`out[j] = rows[ids == j].sum(0)`, or that added to it."""
+    by_id, _, places = transpose(np.array([0, len(ids)]), ids, len(out))
+    _sum(out, readable(rows), frozen(by_id), frozen(places), frozen(np.ones(len(out), out.dtype)), False, add)
+
+
 @parallel
 def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray) -> None:
     width = out.shape[1]

@@ -19,7 +19,15 @@ TASKS = 256
 _FAST_MATH = {"reassoc", "contract"}
 _IMPORTING_PROCESS = os.getpid()
 
-inlined = numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
+# Inlined by LLVM, which compiles much faster than inlining by Numba.
+inlined = numba.njit(
+    forceinline=True,
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    fastmath=_FAST_MATH,
+    error_model="numpy",
+)
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:

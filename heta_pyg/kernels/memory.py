@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from heta_pyg.kernels.jit import frozen, inlined
 
 # How many rows ahead a kernel asks for. Enough to cover the latency of main memory.
-LOOKAHEAD = 8
+LOOKAHEAD = 12
 _CACHE_LINE = 64
 # Past this much of a row the processor's own prefetcher has caught on.
 _PREFETCH_BYTES = 512
@@ -28,19 +28,24 @@ def widen(typing_context: Any, value: Any) -> Any:
     if value != types.uint16:
         return value(value), lambda context, builder, signature, args: args[0]
 
-    def decode(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # Integer steps, because LLVM's own conversion needs a library call on older processors.
-        word, single = ir.IntType(32), ir.FloatType()
-        bits = builder.zext(args[0], word)
-        sign = builder.shl(builder.and_(bits, word(0x8000)), word(16))
-        magnitude = builder.shl(builder.and_(bits, word(0x7FFF)), word(13))
-        return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), single), single(2.0**112))
+    return types.float32(value), lambda context, builder, signature, args: decode_half(builder, args[0])
 
-    return types.float32(value), decode
+
+def decode_half(builder: Any, bits: Any) -> Any:
+    """Emit the decoding of one value or a vector. In integer steps, as LLVM's own needs a library on old processors."""
+    word, single = ir.IntType(32), ir.FloatType()
+    if isinstance(bits.type, ir.VectorType):
+        word, single = ir.VectorType(word, bits.type.count), ir.VectorType(single, bits.type.count)
+    bits = builder.zext(bits, word)
+    sign = builder.shl(builder.and_(bits, word(0x8000)), word(16))
+    magnitude = builder.shl(builder.and_(bits, word(0x7FFF)), word(13))
+    return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), single), single(2.0**112))
 
 
 @intrinsic
 def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Start loading the cache line at a byte offset in an array."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word, pointer = ir.IntType(32), cgutils.voidptr_t
         start = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, pointer)

@@ -6,6 +6,7 @@ from numba import prange
 from heta_pyg.kernels.csc import offsets
 from heta_pyg.kernels.hashing import mix, uniform
 from heta_pyg.kernels.jit import frozen, parallel, serial
+from heta_pyg.kernels.memory import prefetch_row
 
 
 def draw_places(nodes: np.ndarray, degrees: np.ndarray, fanout: int, key: np.uint64) -> tuple[np.ndarray, np.ndarray]:
@@ -43,8 +44,9 @@ def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     `rows` holds each known id's row plus one and zero elsewhere, and `count` is the number of known ids.
     """
     new = np.empty(len(ids), np.int64)
-    found = 0
+    found, column = 0, rows.reshape(len(rows), 1)
     for i in range(len(ids)):
+        prefetch_row(column, ids[min(i + 32, len(ids) - 1)], 1)
         node = ids[i]
         # No branch: whether a node is new is a coin toss that the processor would mispredict.
         unseen = int(rows[node] == 0)
@@ -54,6 +56,15 @@ def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
         rows[node] = row
         ids[i] = row - 1
     return new[:found]
+
+
+@serial
+def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
+    """Undo `number_nodes`."""
+    column = rows.reshape(len(rows), 1)
+    for i in range(len(ids)):
+        prefetch_row(column, ids[min(i + 32, len(ids) - 1)], 1)
+        rows[ids[i]] = 0
 
 
 @parallel
@@ -92,6 +103,10 @@ def _keep_window(
 
 @parallel
 def _read(out: np.ndarray, indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, values: np.ndarray) -> None:
+    column = values.reshape(len(values), 1)
     for i in prange(len(starts)):
+        ahead = min(np.int64(i) + 4, len(starts) - 1)
+        for slot in range(indptr[ahead], indptr[ahead + 1]):
+            prefetch_row(column, starts[ahead] + places[slot], 1)
         for slot in range(indptr[i], indptr[i + 1]):
             out[slot] = values[starts[i] + places[slot]]

@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Rows
 from heta_pyg.kernels import attention
+from heta_pyg.kernels.gather import sum_by_id
 from heta_pyg.nn.aggregate import Input, anchor_of, kernels_can_read, locate
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
@@ -65,7 +66,7 @@ class _Attend(torch.autograd.Function):
         ctx.edges = matrix, adjacency.indptr.numpy(), ids
         outputs = total.numpy(), denominator.numpy(), maximum.numpy()
         ctx.weights = attention.attend(outputs, ctx.edges, query.detach().numpy(), offset.detach().numpy(), slope)
-        ctx.rows, ctx.shape, ctx.adjacency, ctx.slope = x if isinstance(x, Rows) else None, x.shape, adjacency, slope
+        ctx.rows, ctx.shape, ctx.adjacency = x if isinstance(x, Rows) else None, x.shape, adjacency
         ctx.save_for_backward(anchor, query)  # The anchor, so that autograd notices if `x` is changed in place.
         ctx.mark_non_differentiable(maximum)
         ctx.set_materialize_grads(False)
@@ -78,15 +79,12 @@ class _Attend(torch.autograd.Function):
             return (None,) * 6
         query = ctx.saved_tensors[1].detach()
         grad_query, grad_offset = query.new_empty(query.shape), query.new_empty(grad_denominator.shape)
+        sources, grad_x = ctx.adjacency.indices, None
+        grad_edges = query.new_empty(len(sources) if ctx.needs_input_grad[0] else 0, ctx.shape[1]).numpy()
+        outputs = grad_query.numpy(), grad_offset.numpy(), grad_edges
         grads = grad_total.contiguous().numpy(), grad_denominator.numpy()
-        grad_scores = attention.attend_backward(
-            grad_query.numpy(), grad_offset.numpy(), grads, ctx.edges, ctx.weights, ctx.slope
-        )
-        grad_x = None
+        attention.attend_backward(outputs, grads, ctx.edges, query.numpy(), ctx.weights)
         if ctx.needs_input_grad[0]:
             grad_x, add = (query.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
-            edges = ctx.adjacency.indptr.numpy(), ctx.adjacency.indices.numpy()
-            attention.spread_attention(
-                grad_x.numpy(), add, edges, (ctx.weights, grads[0]), (grad_scores, query.numpy())
-            )
+            sum_by_id(grad_x.numpy(), grad_edges, sources.numpy(), add)
         return grad_x if ctx.rows is None else None, grad_query, grad_offset, None, None, None

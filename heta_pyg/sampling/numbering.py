@@ -7,7 +7,7 @@ import numpy as np
 
 from heta_pyg.data.edges import id_dtype
 from heta_pyg.data.schema import NodeType
-from heta_pyg.kernels.sample import number_nodes
+from heta_pyg.kernels.sample import forget_nodes, number_nodes
 
 
 class Numbering:
@@ -30,7 +30,7 @@ class Numbering:
             for node_type, rows in self._rows.items():
                 if node_type in self._found:
                     numbered[node_type] = np.concatenate(self._found.pop(node_type))
-                    rows[numbered[node_type]] = 0
+                    forget_nodes(numbered[node_type], rows)
 
     def to_rows(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray:
         """Overwrite int64 ids with their rows, and return them."""

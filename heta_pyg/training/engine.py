@@ -17,6 +17,7 @@ from torch import Tensor
 
 from heta_pyg.cache.store import InputStore
 from heta_pyg.data.benchmarks import accuracy
+from heta_pyg.data.labels import distinct
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
 from heta_pyg.errors import HetaError, choices
@@ -157,7 +158,7 @@ class Engine:
         With `fanout`, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used, layer by layer.
         """
         count = len(self.graph.labels)
-        ids = np.arange(count) if ids is None else np.unique(np.asarray(ids, np.int64))
+        ids = np.arange(count) if ids is None else distinct(np.asarray(ids, np.int64))
         if len(ids) and (ids[0] < 0 or ids[-1] >= count):
             raise HetaError(f"The ids to predict run from {ids[0]} to {ids[-1]}. Give ids from 0 to {count - 1}.")
         shape, dtype = (len(ids), self.model.widths[-1]), np.dtype(np.float32)

@@ -26,7 +26,7 @@ def _same_work(ours: Figures, theirs: Figures) -> None:
 
 
 def one_rank(bench: Bench) -> str:
-    rows, bars = [], {}
+    rows, bars = [], dict[str, float]()
     for model, (name, peer) in _PEERS.items():
         ours, theirs = [], []
         for _ in range(bench.repeats):

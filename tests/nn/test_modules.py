@@ -1,12 +1,19 @@
 """The public modules, used on their own."""
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.testing import assert_close
 from torch_geometric.nn import GATConv, GraphConv, HeteroConv, SAGEConv
+from torch_geometric.utils import softmax
 
 from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
+from heta_pyg.cache.rows import Rows
+from heta_pyg.nn.attend import attend
 from heta_pyg.nn.fused import fuse
 from heta_pyg.sampling.blocks import Adjacency
 from tests.support import graphs, models
@@ -75,6 +82,26 @@ def test_fused_convs_equal_pygs(make, kernels, monkeypatch):
     outs = fuse(conv)(*x, edges), conv(tuple(x), torch.stack([edges.indices, edges.destinations()]))
     assert_close(*outs)
     assert_close(*(torch.autograd.grad(out.sin().sum(), [*x, *conv.parameters()]) for out in outs))
+
+
+@given(st.integers(1, 9), st.integers(1, 50), st.booleans(), st.sampled_from([np.float16, np.float32, np.float64]))
+def test_the_attention_kernel_equals_torch_for_any_heads_and_width(heads, width, shared, stored_type):
+    torch.manual_seed(width)
+    stored, ids = torch.randn(30, width + 3).numpy().astype(stored_type), np.arange(29, 9, -1)
+    rows, x = Rows(stored, ids, width, torch.float64, learned=True), torch.tensor(stored[ids, :width]).double()
+    edges = Adjacency(torch.tensor([0, 5, 5, 6, 17]), torch.randint(20, (17,)))
+    shapes = (heads, 1 if shared else 4, width), (4, heads), (heads, width, 2)
+    query, offset, value = inputs = [torch.randn(shape).double().requires_grad_() for shape in shapes]
+    actual = attend(rows, edges, query, offset, 0.2, value).result()
+    neighbors, owners = x.requires_grad_()[edges.indices], edges.destinations()
+    scores = torch.einsum("ew,hew->eh", neighbors, query.expand(-1, 4, -1)[:, owners]) + offset[owners]
+    messages = torch.einsum("eh,ew,hwc->ehc", softmax(F.leaky_relu(scores, 0.2), owners), neighbors, value)
+    expected = torch.zeros_like(actual).index_add(0, owners, messages)
+    actual.sin().sum().backward()
+    assert_close(actual, expected)
+    assert_close(
+        [rows.grad, *(one.grad for one in inputs)], list(torch.autograd.grad(expected.sin().sum(), [x, *inputs]))
+    )
 
 
 def test_only_known_and_untouched_convs_are_fused():
