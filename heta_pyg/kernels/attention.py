@@ -7,7 +7,7 @@ An edge from `j` to `i` scores `leaky_relu(matrix[j] @ query[h, i] + offset[i, h
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.heads import dot_heads, mix_heads, weigh_rows
+from heta_pyg.kernels.heads import dot_heads, exponentiate, mix_heads, weigh_rows
 from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel
 from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable
 
@@ -26,9 +26,8 @@ def attend(
     """
     matrix, indptr, ids = edges
     weights = np.empty((2, len(ids), len(query)), query.dtype)
-    settings = np.array([slope, np.finfo(query.dtype).min], query.dtype)
     inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset))
-    _attend(*outputs, *weights, *inputs, settings)
+    _attend(*outputs, *weights, *inputs, np.array([slope, 1], query.dtype))
     return weights
 
 
@@ -66,10 +65,10 @@ def _attend(
     ids: np.ndarray,
     query: np.ndarray,
     offset: np.ndarray,
-    settings: np.ndarray,
+    factors: np.ndarray,
 ) -> None:
     heads, queries, width = query.shape
-    slope, lowest = settings[0], settings[1]
+    lowest, flat_weights = np.finfo(weights.dtype).min, weights.reshape(weights.size)
     for task in prange(TASKS):
         first, last = balanced_share(indptr, task)
         for i in range(first, last):
@@ -81,15 +80,19 @@ def _attend(
                 largest = lowest
                 for edge in range(np.uint64(begin), np.uint64(end)):
                     score = weights[edge, head] + offset[i, head]
-                    derivatives[edge, head] = 1 if score > 0 else slope
+                    derivatives[edge, head] = factors[np.uint64(score > 0)]  # A branch here would be a coin toss.
                     weights[edge, head] = score * derivatives[edge, head]
                     largest = max(largest, weights[edge, head])
+                for edge in range(np.uint64(begin), np.uint64(end)):
+                    weights[edge, head] -= largest
+                maximum[i, head] = largest
+            exponentiate(flat_weights, begin * heads, end * heads)
+            for head in range(heads):
                 summed = weights.dtype.type(0)
                 for edge in range(np.uint64(begin), np.uint64(end)):
-                    weights[edge, head] = np.exp(weights[edge, head] - largest)
                     derivatives[edge, head] *= weights[edge, head]
                     summed += weights[edge, head]
-                maximum[i, head], denominator[i, head] = largest, summed
+                denominator[i, head] = summed
             weigh_rows(total, i, False, weights, (begin, end), matrix, ids)
 
 

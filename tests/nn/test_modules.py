@@ -104,6 +104,16 @@ def test_the_attention_kernel_equals_torch_for_any_heads_and_width(heads, width,
     )
 
 
+@pytest.mark.parametrize("size", [0.01, 1, 30, 1e4])
+def test_float32_attention_is_as_precise_as_float32(size):
+    scores = size * torch.randn(2000, 1, generator=torch.Generator().manual_seed(0))
+    edges, one = Adjacency(torch.arange(0, 2001, 10), torch.arange(2000)), torch.ones(1, 1, 1)
+    found = attend(scores, edges, one, torch.zeros(200, 1), 1.0, one)
+    rows = scores.view(200, 10).double()
+    expected = (rows - rows.amax(1, keepdim=True)).exp().sum(1)
+    assert_close(found.denominator.flatten().double(), expected, rtol=5e-7, atol=0)
+
+
 def test_only_known_and_untouched_convs_are_fused():
     hooked, inner = SAGEConv(2, 2), SAGEConv(2, 2)
     hooked.register_message_forward_hook(lambda *_: None)
