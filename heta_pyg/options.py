@@ -23,12 +23,11 @@ _CHOICES = {
     "cache_policy": CACHE_POLICIES,
 }
 _COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "parts", "checkpoint_every")
-_SHAPE = ("recipe", "target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths")
 # The options that shape a plan. A partition folder remembers them.
-PLAN_OPTIONS = (*_SHAPE, "max_part_size")
+PLAN_OPTIONS = ("recipe", "target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths")
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
-    *_SHAPE,
+    *PLAN_OPTIONS,
     *("lr", "dropout", "seed", "untied", "precision", "prepare", "fanout_across", "dense_adam", "lr_decay"),
 )
 

@@ -51,16 +51,26 @@ def print_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int, ce
     placement = Placement.of(plan, ranks)
     costs = estimate(placement, options, traits, census)
     figures = (Column(name, justify="right", no_wrap=True) for name in ("edges\na step", "memory", "sent\na step"))
-    table = Table("rank", "part", Column("relations", overflow="fold"), *figures, box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(
+        "rank",
+        "part",
+        Column("relations", overflow="fold"),
+        *figures,
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        show_edge=False,
+        collapse_padding=True,
+    )
     for rank, (cost, number) in enumerate(zip(costs, placement.part_numbers, strict=True)):
         part = placement.part(rank)
         relations = "\n".join(_describe(plan, part, r) for r in part.relations) or ("idle" if part.idle else "none")
         numbers = f"{cost.edges:,}", decimal(cost.memory), decimal(cost.traffic)
         table.add_row(str(rank), "-" if number is None else str(number), relations, *numbers, end_section=True)
     console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 1000  # No name is broken in a file or a pipe.
     total = decimal(sum(cost.traffic for cost in costs))
     console.print(f"{plan.layout} layout{', untied' * options.untied}{remark}: {total} sent a step", soft_wrap=True)
-    console.print(table)
+    console.print(table, "")
 
 
 def _compare(

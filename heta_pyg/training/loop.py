@@ -56,8 +56,7 @@ def train(
             raise HetaError("The ranks differ in --runs or --resume. Start every machine with the same options.")
         visible, scratch = ranks.rank == 0 and not quiet, folder / run_folder.SCRATCH
         with ranks.together():
-            if ranks.rank == 0:
-                run_folder.check_destination(folder, reuse=resume or overwrite, several=runs > 1)
+            run_folder.check_destination(folder, reuse=resume or overwrite, several=runs > 1)
         if runs == 1:
             return _train_once(ranks, data, folder, scratch, given, resume, overwrite, visible)
         seeded = ({**given, "seed": settings.seed + run} for run in range(runs))

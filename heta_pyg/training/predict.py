@@ -49,7 +49,7 @@ def predict(
     if out is not None and embeddings is not None and Path(out).resolve() == Path(embeddings).resolve():
         raise HetaError(f"--out and --embeddings are both {out}. Give each a file of its own.")
     given = {name: value for name, value in options.items() if value is not None}
-    with Engine(source, **run_folder.resumed_options(stored, given)) as engine:
+    with Engine(source, folder / run_folder.SCRATCH, **run_folder.resumed_options(stored, given)) as engine:
         with engine.ranks.together():
             run_folder.check_same_run(folder, stored, run_folder.describe_run(engine, source))
         load_snapshot(folder, checkpoint.best_snapshot(), engine, None)

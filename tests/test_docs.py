@@ -1,0 +1,40 @@
+"""The manual's examples run as they are printed."""
+
+import re
+
+import pytest
+
+from tests.support.graphs import result
+from tests.support.processes import ROOT, run_heta, run_ranks
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("page", "number", "printed"),
+    [("docs/python.md", 0, "meta plan for 'player'"), ("docs/python.md", 1, "1 0.6"), ("docs/cache.md", 0, "hit_rate")],
+)
+def test_python_examples_run(page, number, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(python_blocks(page)[number], {})
+    assert printed in capsys.readouterr().out
+
+
+def train_in(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        run_heta("train", "demo", "--model", "my_model:NormedGraphConv", "--out", "run", "--epochs", 2)
+
+
+def test_the_example_model_trains_on_two_ranks(tmp_path):
+    (tmp_path / "my_model.py").write_text(python_blocks("docs/models.md")[0])
+    run_ranks(2, train_in, tmp_path)
+    assert result(tmp_path / "run")["test_accuracy"] > 0.55
+
+
+def test_links_lead_to_files():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
