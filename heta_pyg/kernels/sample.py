@@ -105,7 +105,7 @@ def _keep_window(
 def _read(out: np.ndarray, indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, values: np.ndarray) -> None:
     column = values.reshape(len(values), 1)
     for i in prange(len(starts)):
-        ahead = min(np.int64(i) + 4, len(starts) - 1)
+        ahead = min(int(np.int64(i)) + 4, len(starts) - 1)
         for slot in range(indptr[ahead], indptr[ahead + 1]):
             prefetch_row(column, starts[ahead] + places[slot], 1)
         for slot in range(indptr[i], indptr[i + 1]):
