@@ -161,7 +161,7 @@ class Engine:
         ids = np.arange(count) if ids is None else distinct(np.asarray(ids, np.int64))
         if len(ids) and (ids[0] < 0 or ids[-1] >= count):
             raise HetaError(f"The ids to predict run from {ids[0]} to {ids[-1]}. Give ids from 0 to {count - 1}.")
-        shape, dtype = (len(ids), self.model.widths[-1]), np.dtype(np.float32)
+        shape, dtype = (len(ids), inference.vector_width(self.model)), np.dtype(np.float32)
         kept = inference.new_matrix(self.scratch, shape, dtype) if vectors and self.rank == 0 else None
         result = Predictions(ids, np.zeros(len(ids), np.int64), np.zeros(len(ids), np.float32), kept)
         for some, hidden, logits in self.infer(ids, fanout):

@@ -23,7 +23,7 @@ from heta_pyg.training.feed import Feed
 CHUNK_VALUES = 1 << 25
 # For the rows that it is given, a node weighs as much as this many edges.
 _NODE_WEIGHT = 16
-# The ids that this rank scores, their rows of the last layer, and their logits.
+# The ids that this rank scores, their hidden vectors, and their logits.
 Scored = tuple[np.ndarray, Tensor, Tensor]
 
 
@@ -31,7 +31,7 @@ def sampled(model: HGNN, feed: Feed, ids: np.ndarray, fanout: Sequence[int], siz
     jobs = ((ids[start : start + size], (seed, "evaluation")) for start in range(0, len(ids), size))
     for batch in feed.batches(jobs, fanout):
         h: Mapping[NodeType, Input] = batch.x
-        for block in batch.blocks:
+        for block in batch.blocks[:-1]:
             h = model.run_layer(h, block)
         yield _score(model, h, batch.blocks[-1], batch.seeds)
 
@@ -55,14 +55,15 @@ class LayerWise:
             self._below = {node_type: rows for node_type, rows in outputs.items() if rows is not None}
         for start, stop in pairwise(np.searchsorted(ids, self._bounds(last, target))):
             if start < stop:
-                h, block = self._chunk(last, target, ids[start:stop], split=True)
-                yield _score(self.model, h, block, self.sampler.scored(ids[start:stop]))
+                x, block = self._chunk(last, target, ids[start:stop], split=True)
+                yield _score(self.model, x, block, self.sampler.scored(ids[start:stop]))
 
     def _whole_type(self, layer: int, node_type: NodeType) -> np.ndarray | None:
         held, out = self.sampler.part.rows.get(node_type, range(0)), None
         for start, stop in pairwise(self._bounds(layer, node_type)):
             # Workers cannot split these nodes, as each may need any of them at the next layer.
-            h, block = self._chunk(layer, node_type, np.arange(start, stop), split=False)
+            x, block = self._chunk(layer, node_type, np.arange(start, stop), split=False)
+            h = self.model.run_layer(x, block)
             if node_type in h:
                 rows = h[node_type].to(self.store.dtype).cpu().numpy()
                 out = new_matrix(self.scratch, (len(held), rows.shape[1]), rows.dtype) if out is None else out
@@ -82,12 +83,13 @@ class LayerWise:
 
     def _chunk(
         self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool
-    ) -> tuple[dict[NodeType, Tensor], Block]:
+    ) -> tuple[Mapping[NodeType, Input], Block]:
+        """The inputs and the block for some nodes of a layer."""
         block, request = self.feed.run(partial(self._sample, layer, node_type, ids, split))
         x = self.store.read(request) if layer == 0 else {t: self._read(t, rows) for t, rows in request.ids.items()}
         with_edges = {relation for relation in self.plan.layers[layer] if self.plan.schema.edges[relation]}
         block = replace(block.to(self.store.device), of_whole_layer=with_edges)
-        return self.model.run_layer(x, block), block
+        return x, block
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
         draw = self.feed.draw((), len(ids) if node_type == self.plan.schema.target else 0, split)
@@ -107,6 +109,16 @@ def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.nda
     return np.empty(shape, dtype) if small else scratch_matrix(scratch, shape, dtype)
 
 
-def _score(model: HGNN, h: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
-    logits = model.logits(h, block, len(ids))
-    return ids, h[model.spec.target][:] if len(ids) else torch.zeros(0, 0), logits
+def vector_width(model: HGNN) -> int:
+    return model.widths[-1] if _has_head(model) else model.spec.widths(model.spec.layers - 1)[model.spec.target]
+
+
+def _has_head(model: HGNN) -> bool:
+    return not isinstance(model.head, torch.nn.Identity)
+
+
+def _score(model: HGNN, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
+    """Run the last layer. If its output is already the classes, the hidden vectors are its input."""
+    h = model.run_layer(x, block)
+    hidden = (h if _has_head(model) else x)[model.spec.target][: len(ids)] if len(ids) else torch.zeros(0, 0)
+    return ids, hidden, model.logits(h, block, len(ids))

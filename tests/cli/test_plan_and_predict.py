@@ -55,6 +55,7 @@ def test_predictions_are_the_best_models_on_any_number_of_ranks(heta, graph, unb
     heta("predict", unbroken, "--out", tmp_path / "one.csv", "--embeddings", tmp_path / "one.npy")
     rows, papers = read_csv(tmp_path / "one.csv"), torch.load(graph, weights_only=False)["paper"]
     right = torch.tensor([int(row["prediction"]) for row in rows]) == papers.y
+    assert np.load(tmp_path / "one.npy").shape == (40, 8)
     assert [int(row["id"]) for row in rows] == list(range(40))
     assert right[papers.val_mask].double().mean() == result(unbroken)["val_accuracy"]
     assert right[papers.test_mask].double().mean() == result(unbroken)["test_accuracy"]
