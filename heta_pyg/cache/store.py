@@ -24,6 +24,7 @@ from heta_pyg.errors import HetaError
 from heta_pyg.files import scratch_matrix
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.hashing import fill_uniform, key_of
+from heta_pyg.kernels.memory import aligned
 from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
 
@@ -158,8 +159,7 @@ class InputStore:
         tables = {}
         for node_type, ids in owned.items():
             shape = len(ids), 3 * width
-            # NumPy asks the kernel for huge pages, which makes scattered reads faster.
-            state = np.zeros(shape, dtype) if folder is None else scratch_matrix(folder, shape, dtype)
+            state = aligned(shape, dtype, np.zeros) if folder is None else scratch_matrix(folder, shape, dtype)
             bound = math.sqrt(6 / (self.placement.plan.schema.nodes[node_type].count + width))  # Xavier's.
             fill_uniform(state, ids, width, bound, key_of(self.options.seed, "table", node_type))
             tables[node_type] = Table(state, ids, self.device)

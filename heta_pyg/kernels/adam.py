@@ -50,7 +50,7 @@ def _update_row(thirds: np.ndarray, row: int, grad: np.ndarray, place: int, sett
 @parallel
 def _update_some(thirds: np.ndarray, ids: np.ndarray, grad: np.ndarray, settings: np.ndarray) -> None:
     for task in prange(TASKS):
-        first, last = even_share(len(ids), task)
+        first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
             for third in range(3):
                 prefetch_row(thirds, 3 * ids[min(i + 2, len(ids) - 1)] + third, grad.shape[1])
@@ -62,7 +62,7 @@ def _update_all(
     thirds: np.ndarray, places: np.ndarray, grad: np.ndarray, zero: np.ndarray, settings: np.ndarray
 ) -> None:
     for task in prange(TASKS):
-        first, last = even_share(len(places), task)
+        first, last = even_share(len(places), task, TASKS)
         for row in range(first, last):
             if places[row] < 0:
                 _update_row(thirds, row, zero, 0, settings)

@@ -2,55 +2,76 @@
 
 An edge from `j` to `i` scores `leaky_relu(matrix[j] @ query[h, i] + offset[i, h])` in head `h`. A query of shape
 `[heads, 1, width]` serves all destinations. The sums are left undivided, so that several can be merged later.
+
+A destination has a sum of raw rows for each head. Those would be a step's largest tensor, so they are projected a tile
+at a time, while they are in the processor's cache, and the backward pass makes them again.
 """
 
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.heads import dot_heads, exponentiate, mix_heads, weigh_rows
 from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel
-from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable
+from heta_pyg.kernels.memory import LOOKAHEAD, aligned, prefetch_row, readable
+from heta_pyg.kernels.small import dot_rows, exponentiate, multiply
+from heta_pyg.kernels.vectors import LANES
+
+# (matrix, indptr, ids)
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+_TILE = 16
 
 
 def attend(
-    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    edges: tuple[np.ndarray, np.ndarray, np.ndarray],
-    query: np.ndarray,
-    offset: np.ndarray,
-    slope: float,
-) -> np.ndarray:
-    """Fill `(total [heads, rows, width], denominator [rows, heads], maximum [rows, heads])`.
+    edges: Edges, query: np.ndarray, offset: np.ndarray, value: np.ndarray, slope: float
+) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+    """Weigh each destination's rows and project them by `value`, which is `[heads, width, channels]`.
 
-    `edges` is `(matrix, indptr, ids)`. Returns `[2, edges, heads]`: each edge's `exp(score - maximum)`, and the
-    derivative of that by the score before the leaky ReLU.
+    Returns:
+        `(total [rows, heads, channels], denominator [rows, heads], maximum [rows, heads])`, and for the backward pass
+        `[2, edges, heads]`: each edge's `exp(score - maximum)`, and its derivative by the score before the leaky ReLU.
     """
-    matrix, indptr, ids = edges
-    weights = np.empty((2, len(ids), len(query)), query.dtype)
-    inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset))
-    _attend(*outputs, *weights, *inputs, np.array([slope, 1], query.dtype))
-    return weights
+    (matrix, indptr, ids), (heads, width, channels), dtype = edges, value.shape, query.dtype
+    padded = aligned((heads, width, channels + -channels % LANES), dtype)
+    padded[..., :channels], padded[..., channels:] = value, 0
+    total = np.empty((len(offset), heads, padded.shape[2]), dtype)
+    denominator, maximum = np.empty(offset.shape, dtype), np.empty(offset.shape, dtype)
+    weights, tiles = np.empty((2, len(ids), heads), dtype), aligned((_tasks(indptr), _TILE, heads, width), dtype)
+    inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset, padded))
+    _attend(total, denominator, maximum, *weights, tiles, *inputs, np.array([slope, 1], dtype))
+    return (np.ascontiguousarray(total[..., :channels]), denominator, maximum), weights
 
 
 def attend_backward(
-    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    grads: tuple[np.ndarray, np.ndarray],
-    edges: tuple[np.ndarray, np.ndarray, np.ndarray],
-    query: np.ndarray,
+    edges: Edges,
     weights: np.ndarray,
-) -> None:
-    """From the gradients of `(total, denominator)`, fill those of `(query, offset, each edge's source row)`.
+    grad_total: np.ndarray,
+    grad_denominator: np.ndarray,
+    query: np.ndarray,
+    value: np.ndarray,
+    to_rows: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The gradients of the query, the offset, the value and, if `to_rows`, each edge's source row.
 
-    The last is skipped if it has no rows. Making it by edge and summing it by source afterwards reads far less than
-    gathering all heads' gradients by source would.
+    Making the last by edge and summing it by source afterwards reads far less than gathering all heads' gradients by
+    source would.
     """
-    (grad_query, grad_offset, grad_edges), (matrix, indptr, ids) = outputs, edges
-    shared = query.shape[1] != len(grad_offset)
-    # A shared query's gradient is summed for each task, and then over the tasks in a fixed order.
-    sums = np.zeros((len(query), TASKS, query.shape[2]), query.dtype) if shared else grad_query
-    inputs = *map(frozen, (*grads, query, *weights, indptr, ids)), readable(matrix)
-    _attend_backward(sums, grad_offset, grad_edges, np.empty_like(weights[0]), *inputs, shared)
-    if shared:
-        sums.sum(1, keepdims=True, out=grad_query)
+    (matrix, indptr, ids), (heads, width, channels), dtype = edges, value.shape, query.dtype
+    tasks, shared = _tasks(indptr), query.shape[1] != len(grad_total)
+    # The gradient of what all destinations share is summed for each task, and then over the tasks in a fixed order.
+    grad_query = aligned((heads, tasks if shared else len(grad_total), width), dtype)
+    grad_value, grad_offset = aligned((tasks, heads, channels, width), dtype), np.empty(grad_denominator.shape, dtype)
+    grad_edges = aligned((len(ids) if to_rows else 0, width), dtype)
+    transposed = aligned((heads, channels, width), dtype)
+    transposed[:] = value.transpose(0, 2, 1)
+    buffers = np.empty_like(weights[0]), *aligned((2, tasks, _TILE, heads, width), dtype)
+    inputs = *map(frozen, (grad_total, grad_denominator, query, transposed, *weights, indptr, ids)), readable(matrix)
+    _attend_backward(grad_query, grad_offset, grad_value, grad_edges, *buffers, *inputs, shared)
+    grad_query = grad_query.sum(1, keepdims=True) if shared else grad_query
+    return grad_query, grad_offset, grad_value.sum(0).transpose(0, 2, 1), grad_edges
+
+
+def _tasks(indptr: np.ndarray) -> int:
+    """Each has buffers of its own, so there is only one for about 4,000 rows and edges. Eights divide well."""
+    return min(TASKS, 8 * (1 + int(len(indptr) + indptr[-1]) // 2**15))
 
 
 @parallel
@@ -60,51 +81,61 @@ def _attend(
     maximum: np.ndarray,
     weights: np.ndarray,
     derivatives: np.ndarray,
+    tiles: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
     ids: np.ndarray,
     query: np.ndarray,
     offset: np.ndarray,
+    value: np.ndarray,
     factors: np.ndarray,
 ) -> None:
     heads, queries, width = query.shape
     lowest, flat_weights = np.finfo(weights.dtype).min, weights.reshape(weights.size)
-    for task in prange(TASKS):
-        first, last = balanced_share(indptr, task)
-        for i in range(first, last):
-            begin, end = indptr[i], indptr[i + 1]
-            for edge in range(begin, end):
-                prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                dot_heads(weights, edge, query, min(i, queries - 1), matrix, ids[edge])
+    for task in prange(len(tiles)):
+        first, last = balanced_share(indptr, task, len(tiles))
+        for start in range(first, last, _TILE):
+            stop = min(start + _TILE, last)
+            for i in range(start, stop):
+                begin, end, vectors = indptr[i], indptr[i + 1], query[:, min(i, queries - 1)]
+                for edge in range(begin, end):
+                    prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
+                    dot_rows(weights[edge], vectors, matrix, ids[edge])
+                for head in range(heads):
+                    largest = lowest
+                    for edge in range(np.uint64(begin), np.uint64(end)):
+                        score = weights[edge, head] + offset[i, head]
+                        derivatives[edge, head] = factors[np.uint64(score > 0)]  # A branch here would be a coin toss.
+                        weights[edge, head] = score * derivatives[edge, head]
+                        largest = max(largest, weights[edge, head])
+                    for edge in range(np.uint64(begin), np.uint64(end)):
+                        weights[edge, head] -= largest
+                    maximum[i, head] = largest
+                exponentiate(flat_weights, begin * heads, end * heads)
+                for head in range(heads):
+                    summed = weights.dtype.type(0)
+                    for edge in range(np.uint64(begin), np.uint64(end)):
+                        derivatives[edge, head] *= weights[edge, head]
+                        summed += weights[edge, head]
+                    denominator[i, head] = summed
+                multiply(tiles[task, i - start], False, weights[begin:end].T, matrix, ids[begin:end])
             for head in range(heads):
-                largest = lowest
-                for edge in range(np.uint64(begin), np.uint64(end)):
-                    score = weights[edge, head] + offset[i, head]
-                    derivatives[edge, head] = factors[np.uint64(score > 0)]  # A branch here would be a coin toss.
-                    weights[edge, head] = score * derivatives[edge, head]
-                    largest = max(largest, weights[edge, head])
-                for edge in range(np.uint64(begin), np.uint64(end)):
-                    weights[edge, head] -= largest
-                maximum[i, head] = largest
-            exponentiate(flat_weights, begin * heads, end * heads)
-            for head in range(heads):
-                summed = weights.dtype.type(0)
-                for edge in range(np.uint64(begin), np.uint64(end)):
-                    derivatives[edge, head] *= weights[edge, head]
-                    summed += weights[edge, head]
-                denominator[i, head] = summed
-            weigh_rows(total, i, False, weights, (begin, end), matrix, ids)
+                multiply(total[start:stop, head], False, tiles[task, :, head], value[head], None)
 
 
 @parallel
 def _attend_backward(
     grad_query: np.ndarray,
     grad_offset: np.ndarray,
+    grad_value: np.ndarray,
     grad_edges: np.ndarray,
     grad_scores: np.ndarray,
+    tiles: np.ndarray,
+    grad_tiles: np.ndarray,
     grad_total: np.ndarray,
     grad_denominator: np.ndarray,
     query: np.ndarray,
+    value: np.ndarray,
     weights: np.ndarray,
     derivatives: np.ndarray,
     indptr: np.ndarray,
@@ -112,21 +143,32 @@ def _attend_backward(
     matrix: np.ndarray,
     shared: bool,
 ) -> None:
-    heads, _, width = grad_total.shape
-    for task in prange(TASKS):
-        first, last = balanced_share(indptr, task)
-        for i in range(first, last):
-            begin, end = indptr[i], indptr[i + 1]
+    heads, _, width = value.shape
+    for task in prange(len(tiles)):
+        first, last = balanced_share(indptr, task, len(tiles))
+        grad_value[task] = 0
+        if shared:
+            grad_query[:, task] = 0
+        for start in range(first, last, _TILE):
+            stop = min(start + _TILE, last)
             for head in range(heads):
-                grad_offset[i, head] = 0
-            for edge in range(begin, end):
-                prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                dot_heads(grad_scores, edge, grad_total, i, matrix, ids[edge])
+                multiply(grad_tiles[task, : stop - start, head], False, grad_total[start:stop, head], value[head], None)
+            for i in range(start, stop):
+                begin, end, vectors = indptr[i], indptr[i + 1], grad_tiles[task, i - start]
                 for head in range(heads):
-                    grad = (grad_scores[edge, head] + grad_denominator[i, head]) * derivatives[edge, head]
-                    grad_scores[edge, head] = grad
-                    grad_offset[i, head] += grad
+                    grad_offset[i, head] = 0
+                for edge in range(begin, end):
+                    prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
+                    dot_rows(grad_scores[edge], vectors, matrix, ids[edge])
+                    for head in range(heads):
+                        grad = (grad_scores[edge, head] + grad_denominator[i, head]) * derivatives[edge, head]
+                        grad_scores[edge, head] = grad
+                        grad_offset[i, head] += grad
+                into = grad_query[:, np.int64(task) if shared else i]
+                multiply(into, shared, grad_scores[begin:end].T, matrix, ids[begin:end])
+                multiply(tiles[task, i - start], False, weights[begin:end].T, matrix, ids[begin:end])
                 if len(grad_edges):
-                    mix_heads(grad_edges, edge, False, weights, grad_total, i)
-                    mix_heads(grad_edges, edge, True, grad_scores, query, 0 if shared else i)
-            weigh_rows(grad_query, np.int64(task) if shared else i, shared, grad_scores, (begin, end), matrix, ids)
+                    multiply(grad_edges[begin:end], False, weights[begin:end], vectors, None)
+                    multiply(grad_edges[begin:end], True, grad_scores[begin:end], query[:, 0 if shared else i], None)
+            for head in range(heads):
+                multiply(grad_value[task, head], True, grad_total[start:stop, head].T, tiles[task, :, head], None)

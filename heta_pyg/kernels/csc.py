@@ -39,7 +39,7 @@ def place_sources(out: np.ndarray, cursors: np.ndarray, first: int, src: np.ndar
 @parallel
 def sort_lists(indptr: np.ndarray, indices: np.ndarray) -> None:
     for task in prange(TASKS):
-        first, last = balanced_share(indptr, task)
+        first, last = balanced_share(indptr, task, TASKS)
         for row in range(first, last):
             begin, end = indptr[row], indptr[row + 1]
             # Shell sort: in place, and plain insertion for the short lists that most nodes have.

@@ -40,7 +40,7 @@ def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> 
 def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray) -> None:
     width = out.shape[1]
     for task in prange(TASKS):
-        first, last = even_share(len(ids), task)
+        first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
             prefetch_row(matrix, ids[min(i + LOOKAHEAD, len(ids) - 1)], width)
             row = ids[i]
@@ -60,7 +60,7 @@ def _sum(
 ) -> None:
     width = out.shape[1]
     for task in prange(TASKS):
-        first, last = balanced_share(indptr, task)
+        first, last = balanced_share(indptr, task, TASKS)
         for i in range(first, last):
             if not add:
                 for channel in range(width):

@@ -60,9 +60,9 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def even_share(count: int, task: int) -> tuple[Any, Any]:
+def even_share(count: int, task: int, tasks: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to a task."""
-    return count * np.int64(task) // TASKS, count * (np.int64(task) + 1) // TASKS
+    return count * np.int64(task) // tasks, count * (np.int64(task) + 1) // tasks
 
 
 @inlined
@@ -78,9 +78,9 @@ def _row_at(indptr: np.ndarray, work: int) -> int:
 
 
 @inlined
-def balanced_share(indptr: np.ndarray, task: int) -> tuple[int, int]:
+def balanced_share(indptr: np.ndarray, task: int, tasks: int) -> tuple[int, int]:
     """The range of rows that falls to a task, such that tasks get about equal numbers of rows plus edges."""
-    begin, end = even_share(indptr[-1] - indptr[0] + len(indptr) - 1, task)
+    begin, end = even_share(indptr[-1] - indptr[0] + len(indptr) - 1, task, tasks)
     return _row_at(indptr, begin), _row_at(indptr, end)
 
 

@@ -1,5 +1,7 @@
 """Reading scattered rows quickly: prefetching, and half-precision values without a converted copy."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,14 +9,24 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike
 
 from heta_pyg.kernels.jit import frozen, inlined
 
 # How many rows ahead a kernel asks for. Enough to cover the latency of main memory.
-LOOKAHEAD = 12
+LOOKAHEAD = 32
 _CACHE_LINE = 64
 # Past this much of a row the processor's own prefetcher has caught on.
 _PREFETCH_BYTES = 512
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """A new array that starts on a cache line, so that a row spans no more lines than it must."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    # NumPy asks the kernel for huge pages, which makes scattered reads faster.
+    block = make(size + _CACHE_LINE, np.uint8)
+    start = -block.ctypes.data % _CACHE_LINE
+    return block[start : start + size].view(dtype).reshape(shape)
 
 
 def readable(matrix: np.ndarray) -> np.ndarray:
@@ -51,7 +63,8 @@ def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
         start = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, pointer)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.gep(start, [args[1]]), word(0), word(3), word(1)])  # Read, keep, data.
+        # A read of data, into the second-level cache, which can wait for many more lines at once than the first.
+        builder.call(hint, [builder.gep(start, [args[1]]), word(0), word(2), word(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), emit

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -24,15 +25,14 @@ def attend(x: Input, adjacency: Adjacency, query: Tensor, offset: Tensor, slope:
         value: `[heads, width, channels]`.
     """
     if kernels_can_read(x):
-        total, denominator, maximum = _Attend.apply(
-            anchor_of(x), query.to(x.dtype), offset.to(x.dtype), x, adjacency, slope
-        )
+        weights = (tensor.to(x.dtype) for tensor in (query, offset, value))
+        total, denominator, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, slope)
     else:
         assert isinstance(x, Tensor)
         wide = torch.promote_types(x.dtype, torch.float32)
         total, denominator, maximum = _attend_with_torch(x.to(wide), adjacency, query.to(wide), offset.to(wide), slope)
-        total = total.to(x.dtype)
-    return Softmax(torch.bmm(total, value).transpose(0, 1), denominator.unsqueeze(-1), maximum.unsqueeze(-1))
+        total = torch.bmm(total.to(x.dtype), value).transpose(0, 1)
+    return Softmax(total, denominator.unsqueeze(-1), maximum.unsqueeze(-1))
 
 
 def _attend_with_torch(
@@ -58,16 +58,21 @@ def _attend_with_torch(
 class _Attend(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, anchor: Tensor, query: Tensor, offset: Tensor, x: Input, adjacency: Adjacency, slope: float
+        ctx: Any,
+        anchor: Tensor,
+        query: Tensor,
+        offset: Tensor,
+        value: Tensor,
+        x: Input,
+        adjacency: Adjacency,
+        slope: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        total = query.new_empty(len(query), adjacency.num_rows, x.shape[1])
-        denominator, maximum = offset.new_empty(offset.shape), offset.new_empty(offset.shape)
         matrix, ids = locate(x, adjacency.indices)
         ctx.edges = matrix, adjacency.indptr.numpy(), ids
-        outputs = total.numpy(), denominator.numpy(), maximum.numpy()
-        ctx.weights = attention.attend(outputs, ctx.edges, query.detach().numpy(), offset.detach().numpy(), slope)
+        outputs, ctx.weights = attention.attend(ctx.edges, _array(query), _array(offset), _array(value), slope)
+        total, denominator, maximum = map(torch.from_numpy, outputs)
         ctx.rows, ctx.shape, ctx.adjacency = x if isinstance(x, Rows) else None, x.shape, adjacency
-        ctx.save_for_backward(anchor, query)  # The anchor, so that autograd notices if `x` is changed in place.
+        ctx.save_for_backward(anchor, query, value)  # The anchor, so that autograd notices if `x` is changed in place.
         ctx.mark_non_differentiable(maximum)
         ctx.set_materialize_grads(False)
         return total, denominator, maximum
@@ -76,15 +81,16 @@ class _Attend(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad_total: Tensor | None, grad_denominator: Tensor | None, _: None) -> Any:
         if grad_total is None or grad_denominator is None:  # `attend`'s callers use both or neither.
-            return (None,) * 6
-        query = ctx.saved_tensors[1].detach()
-        grad_query, grad_offset = query.new_empty(query.shape), query.new_empty(grad_denominator.shape)
-        sources, grad_x = ctx.adjacency.indices, None
-        grad_edges = query.new_empty(len(sources) if ctx.needs_input_grad[0] else 0, ctx.shape[1]).numpy()
-        outputs = grad_query.numpy(), grad_offset.numpy(), grad_edges
-        grads = grad_total.contiguous().numpy(), grad_denominator.numpy()
-        attention.attend_backward(outputs, grads, ctx.edges, query.numpy(), ctx.weights)
+            return (None,) * 7
+        _, query, value = ctx.saved_tensors
+        arrays = _array(grad_total), _array(grad_denominator), _array(query), _array(value)
+        *grads, grad_edges = attention.attend_backward(ctx.edges, ctx.weights, *arrays, ctx.needs_input_grad[0])
+        grad_x = None
         if ctx.needs_input_grad[0]:
-            grad_x, add = (query.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
-            sum_by_id(grad_x.numpy(), grad_edges, sources.numpy(), add)
-        return grad_x if ctx.rows is None else None, grad_query, grad_offset, None, None, None
+            grad_x, add = (grad_total.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+            sum_by_id(grad_x.numpy(), grad_edges, ctx.adjacency.indices.numpy(), add)
+        return grad_x if ctx.rows is None else None, *map(torch.from_numpy, grads), None, None, None
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().numpy()

@@ -84,17 +84,25 @@ def test_fused_convs_equal_pygs(make, kernels, monkeypatch):
     assert_close(*(torch.autograd.grad(out.sin().sum(), [*x, *conv.parameters()]) for out in outs))
 
 
-@given(st.integers(1, 9), st.integers(1, 50), st.booleans(), st.sampled_from([np.float16, np.float32, np.float64]))
-def test_the_attention_kernel_equals_torch_for_any_heads_and_width(heads, width, shared, stored_type):
+@given(
+    heads=st.integers(1, 9),
+    width=st.integers(1, 150),
+    channels=st.sampled_from([1, 5, 16, 83]),
+    count=st.sampled_from([1, 4, 300]),
+    shared=st.booleans(),
+    stored_type=st.sampled_from([np.float16, np.float32, np.float64]),
+)
+def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels, count, shared, stored_type):
     torch.manual_seed(width)
     stored, ids = torch.randn(30, width + 3).numpy().astype(stored_type), np.arange(29, 9, -1)
     rows, x = Rows(stored, ids, width, torch.float64, learned=True), torch.tensor(stored[ids, :width]).double()
-    edges = Adjacency(torch.tensor([0, 5, 5, 6, 17]), torch.randint(20, (17,)))
-    shapes = (heads, 1 if shared else 4, width), (4, heads), (heads, width, 2)
+    indptr = F.pad(torch.randint(7, (count,)).cumsum(0), (1, 0))
+    edges = Adjacency(indptr, torch.randint(20, (indptr[-1],)))
+    shapes = (heads, 1 if shared else count, width), (count, heads), (heads, width, channels)
     query, offset, value = inputs = [torch.randn(shape).double().requires_grad_() for shape in shapes]
     actual = attend(rows, edges, query, offset, 0.2, value).result()
     neighbors, owners = x.requires_grad_()[edges.indices], edges.destinations()
-    scores = torch.einsum("ew,hew->eh", neighbors, query.expand(-1, 4, -1)[:, owners]) + offset[owners]
+    scores = torch.einsum("ew,hew->eh", neighbors, query.expand(-1, count, -1)[:, owners]) + offset[owners]
     messages = torch.einsum("eh,ew,hwc->ehc", softmax(F.leaky_relu(scores, 0.2), owners), neighbors, value)
     expected = torch.zeros_like(actual).index_add(0, owners, messages)
     actual.sin().sum().backward()
