@@ -12,11 +12,12 @@ _CACHE_LINE, _VALUE = 64, 4
 
 
 def machine_speeds() -> tuple[float, float]:
-    """Bytes a second, read plus written, of a large copy; and operations a second of a large matrix product."""
-    source, target, matrix = torch.ones(1 << 27), torch.ones(1 << 27), torch.ones(2048, 2048)
-    copy = min(timeit.repeat(lambda: target.copy_(source), number=1, repeat=5))
+    """Bytes a second, read plus written, of a pass over memory; and operations a second of a matrix product."""
+    values, matrix = torch.ones(1 << 28), torch.ones(2048, 2048)
+    # In place, because a copy also reads the lines that it is about to write, and so understates the speed.
+    sweep = min(timeit.repeat(values.neg_, number=1, repeat=5))
     product = min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
-    return 2 * source.nbytes / copy, 2 * len(matrix) ** 3 / product
+    return 2 * values.nbytes / sweep, 2 * len(matrix) ** 3 / product
 
 
 def floors(data: str) -> dict[str, float]:

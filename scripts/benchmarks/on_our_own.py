@@ -17,7 +17,7 @@ def stages(bench: Bench) -> str:
         *([run["stage_seconds"][n] for n in names] for run in runs.values()),
     ]
     cells = ([f"{1000 * seconds:.1f}" for seconds in (*column, sum(column))] for column in columns)
-    speeds = f"A copy moves {floors['bandwidth'] / 1e9:.0f} GB/s, "
+    speeds = f"A pass over memory moves {floors['bandwidth'] / 1e9:.0f} GB/s, "
     speeds += f"and a matrix product runs at {floors['speed'] / 1e9:.0f} GFLOPS."
     header = "ms a step", "R-GCN's floor", "R-GCN", "R-GAT", "HGT"
     return table(header, zip([*names, "all"], *cells, strict=True)) + "\n\n" + speeds
