@@ -10,7 +10,7 @@ import typer
 
 from heta_pyg import __version__
 from heta_pyg.cli import parameters as p
-from heta_pyg.cli.allocator import keep_freed_memory
+from heta_pyg.cli.process import import_libraries, keep_freed_memory
 from heta_pyg.distributed.launch import is_local_rank, run_local_ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.options import OPTION_NAMES, make_options
@@ -78,6 +78,7 @@ def train(
     """Train, evaluate and save. On several machines, start it with torchrun."""
     options = _given(context)
     _become_ranks(context, ranks)
+    import_libraries()
     from heta_pyg.training.loop import train
 
     keep_freed_memory()
@@ -108,6 +109,7 @@ def plan(
 ) -> None:
     """Print who would hold what, with memory and traffic for each rank. Writes no partition."""
     options = _given(context)
+    import_libraries()
     from heta_pyg.cli.plan_view import show_plans
     from heta_pyg.reports import PICTURE_SUFFIXES, check_output, write_plan_picture
 
@@ -142,6 +144,7 @@ def partition(
 ) -> None:
     """Split a graph into parts that `heta train` maps from disk."""
     options = _given(context)
+    import_libraries()
     from heta_pyg.cli.plan_view import print_plan
     from heta_pyg.partitioning.sample_size import counted_census
     from heta_pyg.partitioning.write import check_destination, write_partition
@@ -174,6 +177,7 @@ def predict(
     """Classify every target node with a run's best model."""
     options = _given(context)
     _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
+    import_libraries()
     from heta_pyg.training.predict import predict
 
     found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **options)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 from scripts.benchmarks.bench import HETA, Bench, measure
+from scripts.benchmarks.graphs import NODES
 from scripts.benchmarks.page import spread, table
 
 
@@ -27,9 +28,9 @@ def scales(bench: Bench) -> str:
     rows = []
     for scale in (0.1, 1, 3):
         run = bench.ours(bench.parts(size=scale), steps=40)
-        per_node = 1e6 * run["seconds"] / run["input_nodes"]
-        rows.append([scale, f"{run['seconds']:.3f}", f"{run['input_nodes']:,.0f}", f"{per_node:.2f}"])
-    return table(("scale of the graph", "s a step", "input nodes", "µs for each input node"), rows)
+        nodes = scale * sum(NODES.values())
+        rows.append([scale, f"{nodes:,.0f}", f"{run['input_nodes']:,.0f}", f"{run['seconds']:.3f}"])
+    return table(("scale", "nodes in the graph", "input nodes of a step", "s a step"), rows)
 
 
 def relations(bench: Bench) -> str:
@@ -65,7 +66,9 @@ def cache(bench: Bench) -> str:
             f"`{policy}`",
             f"{run['bytes'] / 1e6:.1f}",
             f"{run['bytes'] / runs['none']['bytes']:.2f}",
-            ", ".join(f"{entry['node_type']} {entry['share']:.0%} / {entry['hit_rate']:.0%}" for entry in run["cache"]),
+            ", ".join(f"{entry['node_type']} {entry['share']:.0%} / {entry['hit_rate']:.0%}" for entry in run["cache"])
+            if policy != "none"
+            else "",
         ]
         for policy, run in runs.items()
     ]
@@ -79,7 +82,7 @@ def cache(bench: Bench) -> str:
         [
             table(("`--cache-policy`", "host-device MB a step", "ratio", "share / hit rate"), on_device),
             table(("on the CPU, full graph", "peak anonymous GB", "ratio", "s a step"), on_cpu),
-            f"The losses of these two runs differ by at most {difference:.0e}.",
+            "The losses of these two runs " + (f"differ by at most {difference:.0e}." if difference else "are equal."),
         ]
     )
 

@@ -1,10 +1,22 @@
-"""Tuning the C allocator. Only the command line does this, because there the process is ours."""
+"""Tuning the garbage collector and the C allocator. Only the command line does this, as there the process is ours."""
 
 import ctypes
+import gc
 import platform
+from importlib import import_module
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LARGEST_REUSED = 1 << 28
+
+
+def import_libraries() -> None:
+    """Import torch and PyG out of the collector's sight. Its passes over them take a third of a short command."""
+    gc.disable()
+    try:
+        import_module("torch_geometric")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def keep_freed_memory() -> None:
