@@ -1,4 +1,4 @@
-"""The inner loops of attention, on matrices too small to pay for a library call.
+"""The inner loops of attention and of projections, on matrices too small to pay for a library call.
 
 They take four rows at a time, so that each value loaded serves all four. Where fewer are left, the last is taken
 again, which does not change its result. A matrix may be a view, as long as each of its rows is contiguous.

@@ -13,6 +13,7 @@ from torch_geometric.nn import GATConv, GraphConv, Linear, MeanAggregation, SAGE
 
 from heta_pyg.nn.aggregate import Input, aggregate
 from heta_pyg.nn.attend import attend
+from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 
@@ -31,7 +32,7 @@ class LinearConv:
         return _plus(self.from_neighbors(x, adjacency), self.from_node(x_dst))
 
     def from_neighbors(self, x: Input, adjacency: Adjacency) -> Tensor:
-        return F.linear(aggregate(x, adjacency, self.mean), self.neighbors.weight)
+        return linear(aggregate(x, adjacency, self.mean), self.neighbors.weight)
 
     def from_node(self, x_dst: Tensor) -> Tensor | None:
         return _affine(x_dst, self.root, self.neighbors.bias)
@@ -60,11 +61,11 @@ class AttentionConv:
     def from_node(self, x_dst: Tensor) -> Tensor | None:
         return _affine(x_dst, self.conv.res, self.conv.bias)
 
-    def _by_head(self, linear: Linear | None) -> Tensor:
-        return (linear or self.conv.lin).weight.unflatten(0, (self.conv.heads, -1))
+    def _by_head(self, module: Linear | None) -> Tensor:
+        return (module or self.conv.lin).weight.unflatten(0, (self.conv.heads, -1))
 
-    def _folded(self, attention: Tensor, linear: Linear | None) -> Tensor:
-        return attention.transpose(0, 1) @ self._by_head(linear)
+    def _folded(self, attention: Tensor, module: Linear | None) -> Tensor:
+        return attention.transpose(0, 1) @ self._by_head(module)
 
 
 Fused = LinearConv | AttentionConv
@@ -104,9 +105,9 @@ def is_plain(conv: nn.Module) -> bool:
     return True
 
 
-def _affine(x: Tensor, linear: Linear | None, bias: Tensor | None) -> Tensor | None:
-    if linear is not None:
-        return F.linear(x, linear.weight, bias)
+def _affine(x: Tensor, module: Linear | None, bias: Tensor | None) -> Tensor | None:
+    if module is not None:
+        return linear(x, module.weight, bias)
     return None if bias is None else bias.expand(len(x), -1)
 
 

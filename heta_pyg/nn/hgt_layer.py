@@ -14,6 +14,7 @@ from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.attend import attend
 from heta_pyg.nn.layer import output_rows
+from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.sampling.blocks import Adjacency, Block
@@ -39,7 +40,7 @@ class HGTLayer(nn.Module):
 
     def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
         own = output_rows(x, block)
-        queries = {node_type: F.linear(rows, *self._third(node_type, 1)) for node_type, rows in own.items()}
+        queries = {node_type: linear(rows, *self._third(node_type, 1)) for node_type, rows in own.items()}
         if isinstance(block.route, ToOwners):
             queries = block.route.spread(queries, block.route.destinations)
         partials = {
@@ -51,9 +52,9 @@ class HGTLayer(nn.Module):
 
     def _third(self, node_type: NodeType, which: int) -> tuple[Tensor, Tensor]:
         """The weight and bias of a type's keys (0), queries (1) or values (2)."""
-        linear = self.conv.kqv_lin.lins[self.type_names[node_type]]
+        joined = self.conv.kqv_lin.lins[self.type_names[node_type]]
         rows = slice(which * self.width, (which + 1) * self.width)
-        return linear.weight[rows], linear.bias[rows]
+        return joined.weight[rows], joined.bias[rows]
 
     def _folded(self, node_type: NodeType, which: int, matrices: Tensor) -> tuple[Tensor, Tensor]:
         """A third followed by a relation's matrices: `[heads, input width, channels]` and `[heads, 1, channels]`."""
@@ -73,7 +74,7 @@ class HGTLayer(nn.Module):
     def _update(self, node_type: NodeType, rows: Tensor, merged: Tensor | None) -> Tensor:
         name = self.type_names[node_type]
         mixed = rows.new_zeros(len(rows), self.width) if merged is None else Softmax.unpack(merged).result().flatten(1)
-        out = self.conv.out_lin.lins[name](F.gelu(mixed))
+        out = linear(F.gelu(mixed), self.conv.out_lin.lins[name].weight, self.conv.out_lin.lins[name].bias)
         if rows.shape[1] != self.width:
             return out
         gate = torch.sigmoid(self.conv.skip[name])

@@ -12,6 +12,7 @@ from heta_pyg.nn.agg_all import AggAll, Aggregation
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.by_source import combine_by_source
 from heta_pyg.nn.keyed import KeyedModules
+from heta_pyg.nn.linear import Linear
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.sampling.blocks import Block
@@ -33,7 +34,7 @@ class RelationLayer(nn.Module):
                 convs[relation] = _with_weights(conv(relation, sizes, width), sizes)
         for node_type in widths if root else ():
             with spec.seeded(index, node_type):
-                roots[node_type] = nn.Linear(widths[node_type], width)
+                roots[node_type] = Linear(widths[node_type], width)
         self.shard = RelationShard(convs)
         self.agg_all = AggAll(spec.relations, aggr)
         self.roots = KeyedModules(roots)

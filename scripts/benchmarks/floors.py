@@ -7,17 +7,22 @@ import timeit
 import torch
 
 from heta_pyg import Engine
+from heta_pyg.nn.linear import linear
 
 _CACHE_LINE, _VALUE = 64, 4
 
 
 def machine_speeds() -> tuple[float, float]:
     """Bytes a second, read plus written, of a pass over memory; and operations a second of a matrix product."""
-    values, matrix = torch.ones(1 << 28), torch.ones(2048, 2048)
+    values = torch.ones(1 << 28)
     # In place, because a copy also reads the lines that it is about to write, and so understates the speed.
     sweep = min(timeit.repeat(values.neg_, number=1, repeat=5))
-    product = min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
-    return 2 * values.nbytes / sweep, 2 * len(matrix) ** 3 / product
+    return 2 * values.nbytes / sweep, max(_product_speed(2048, 2048), _product_speed(16384, 128))
+
+
+def _product_speed(rows: int, width: int) -> float:
+    x, weight = torch.ones(rows, width), torch.ones(width, width)
+    return 2 * rows * width**2 / min(timeit.repeat(lambda: linear(x, weight), number=1, repeat=20))
 
 
 def floors(data: str) -> dict[str, float]:

@@ -1,0 +1,60 @@
+"""Our matrix products against torch's, on any processor."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from heta_pyg.nn import linear as module
+from heta_pyg.nn.linear import linear
+
+
+@pytest.fixture(scope="module", autouse=True)
+def on_the_kernel():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "KERNEL_IS_FASTER", True)
+        yield
+
+
+def whole_numbers(*shape):
+    """Their products are exact in float32, in any order."""
+    return torch.randint(-3, 4, shape).float().requires_grad_()
+
+
+def used_kernel(out):
+    return isinstance(out.grad_fn, module._Linear._backward_cls)
+
+
+WIDTHS = st.sampled_from([16, 48, 64, 80, 144])
+
+
+@given(st.integers(1024, 9000), WIDTHS, WIDTHS, st.booleans(), st.booleans())
+def test_values_and_gradients_equal_torch(rows, width, channels, with_bias, strided):
+    torch.manual_seed(rows)
+    leaves = [whole_numbers(rows, width + strided), whole_numbers(channels, width), whole_numbers(channels)]
+    x, leaves = leaves[0][:, :width], leaves[: 2 + with_bias]
+    ours, theirs = linear(x, *leaves[1:]), F.linear(x, *leaves[1:])
+    grad = whole_numbers(channels, rows).T if strided else whole_numbers(rows, channels)
+    assert used_kernel(ours)
+    assert_close(ours, theirs, rtol=0, atol=0)
+    assert_close(torch.autograd.grad(ours, leaves, grad), torch.autograd.grad(theirs, leaves, grad), rtol=0, atol=0)
+
+
+def test_gradients_of_gradients_equal_torch():
+    torch.manual_seed(0)
+    leaves = whole_numbers(1024, 16), whole_numbers(16, 16)
+
+    def second(function):
+        first = torch.autograd.grad(function(*leaves).square().sum(), leaves, create_graph=True)
+        return torch.autograd.grad(sum(grad.sum() for grad in first), leaves)
+
+    assert_close(second(linear), second(F.linear))
+
+
+def test_autocast_and_wrong_widths_are_left_to_torch():
+    with torch.autocast("cpu", torch.bfloat16):
+        assert linear(whole_numbers(1024, 16), whole_numbers(16, 16)).dtype == torch.bfloat16
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        linear(whole_numbers(1024, 32), whole_numbers(16, 16))
