@@ -89,6 +89,9 @@ def shapes(bench: Bench) -> str:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
         ours = bench.ours(parts, option, value, steps=6)
         theirs = bench.peer("dgl", bench.graph(), option, value, "--steps", 3)
+        reordered = bench.peer("dgl", bench.graph(), option, value, "--steps", 3, "--aggregate-first")
         _same_work(ours, theirs)
-        rows.append([f"`{option} {value}`", *_times([ours], [theirs]), f"{ours['input_nodes']:,.0f}"])
-    return table(("R-GCN with", "our s a step", "DGL's s a step", "times as fast", "input nodes"), rows)
+        times = *_times([ours], [theirs]), *_times([ours], [reordered])[1:]
+        rows.append([f"`{option} {value}`", f"{ours['input_nodes']:,.0f}", *times])
+    header = "R-GCN with", "input nodes", "our s a step", "DGL's", "ratio", "DGL's, aggregating first", "ratio"
+    return table(header, rows)

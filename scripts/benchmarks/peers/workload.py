@@ -19,6 +19,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--hidden", type=int, default=HIDDEN)
     parser.add_argument("--fanout", type=lambda text: list(map(int, text.split(","))), default=FANOUTS)
+    parser.add_argument("--aggregate-first", action="store_true", help="for DGL's R-GCN")
     return parser.parse_args()
 
 
