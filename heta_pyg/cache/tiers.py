@@ -16,7 +16,10 @@ _TIMED_ROWS, _TIMINGS = 4096, 3
 
 @dataclass(frozen=True)
 class Staged:
-    """The host's half of a read: which places of the result are hits, and the rows for the others."""
+    """The host's half of a read: which places of the result are hits, and the rows for the others.
+
+    On the CPU nothing has to cross, so `missed_rows` is the result itself, with gaps for the hits.
+    """
 
     hits: np.ndarray
     slots: np.ndarray
@@ -63,16 +66,17 @@ class Tiers:
         """Gather the misses on the host. For features, another thread can do this ahead of the step."""
         places = self.places(ids)
         hits, slots, misses = self._split(places)
-        rows = staging_buffer(len(misses), self.width, self.dtype, self.device)
-        if self.dtype == torch.float16:  # As bits, so that they stay small until they are on the device.
-            take_rows(rows.numpy().view(np.int16), self.slow.view(np.int16), places[misses])
-        else:
-            take_rows(rows.numpy(), self.slow, places[misses])
+        on_cpu = self.device.type == "cpu"
+        rows = staging_buffer(len(places if on_cpu else misses), self.width, self.dtype, self.device)
+        _copy_rows(rows.numpy(), self.slow, places[misses], misses if on_cpu else None)
         return Staged(hits, slots, misses, rows)
 
     def finish(self, staged: Staged) -> Tensor:
         """The rows on the device, in their stored type. The misses cross in one copy."""
         self.hits, self.reads = self.hits + len(staged.hits), self.reads + len(staged.hits) + len(staged.misses)
+        if self.device.type == "cpu":
+            _copy_rows(staged.missed_rows.numpy(), self.fast.numpy(), staged.slots, staged.hits)
+            return staged.missed_rows
         missed = upload(staged.missed_rows, self.device)
         if not len(staged.hits):
             return missed
@@ -108,3 +112,9 @@ class Tiers:
     def _slot_chunks(self) -> list[slice]:
         step = max(1, CHUNK_BYTES // 4 // self.row_bytes)
         return [slice(start, start + step) for start in range(0, len(self._cached), step)]
+
+
+def _copy_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray | None) -> None:
+    if matrix.dtype == np.float16:  # As bits, so that they stay small until they are on the device.
+        out, matrix = out.view(np.int16), matrix.view(np.int16)
+    take_rows(out, matrix, ids, to)

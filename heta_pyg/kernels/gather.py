@@ -11,9 +11,9 @@ from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, para
 from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
 
 
-def take_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray) -> None:
-    """`out[i] = matrix[ids[i]]`, in the type of `out`."""
-    _take(out, readable(matrix), frozen(ids))
+def take_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray | None = None) -> None:
+    """`out[:] = matrix[ids]`, or `out[to] = matrix[ids]`, in the type of `out`."""
+    _take(out, readable(matrix), frozen(ids), frozen(np.empty(0, np.int64) if to is None else to))
 
 
 def sum_rows(out: np.ndarray, matrix: np.ndarray, indptr: np.ndarray, ids: np.ndarray, scale: np.ndarray) -> None:
@@ -37,15 +37,15 @@ def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> 
 
 
 @parallel
-def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray) -> None:
+def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray) -> None:
     width = out.shape[1]
     for task in prange(TASKS):
         first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
             prefetch_row(matrix, ids[min(i + LOOKAHEAD, len(ids) - 1)], width)
-            row = ids[i]
+            row, place = ids[i], to[i] if len(to) else i
             for channel in range(width):
-                out[i, channel] = widen(matrix[row, channel])
+                out[place, channel] = widen(matrix[row, channel])
 
 
 @parallel
