@@ -3,12 +3,12 @@
 import pytest
 import torch
 
-from heta_pyg import Engine
+from heta_pyg import Engine, train
 from scripts.benchmarks.graphs import mag_shaped
 from tests.cache.test_embedding import check_against_sparse_adam
-from tests.support import layouts
+from tests.support import graphs, layouts
 from tests.support.graphs import QUICK, losses, result
-from tests.support.oracle import assert_same, trace_engine
+from tests.support.oracle import SMALL, assert_same, trace_engine
 from tests.support.processes import run_heta, run_ranks
 from tests.training.test_exactness import expected, trace_cases
 
@@ -78,6 +78,21 @@ def test_a_checkpoint_has_the_dirty_cached_rows(on_device, graph, unbroken, tmp_
 @pytest.mark.parametrize("workers", [1, 2])
 def test_cached_embeddings_equal_sparse_adam_on_a_device(on_device, workers):
     on_device(workers, check_against_sparse_adam, lambda device: (device,))
+
+
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("model", ["rgcn", "rgat", "hgt"])
+def test_bfloat16_on_the_device_path_is_close_to_float32(monkeypatch, tmp_path, model, device):
+    """The stand-in has no autocast, so the CPU takes a device's path: copied rows, and none of our kernels."""
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    for module in ("aggregate", "attend"):
+        monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: not torch.is_tensor(x))
+    options = SMALL | {"model": model, "device": device, "cache_size": 3000, "max_steps": 3, "quiet": True}
+    for precision in ("fp32", "bf16"):
+        train(graphs.academic(), tmp_path / precision, **options | {"precision": precision})
+    assert losses(tmp_path / "bf16") != losses(tmp_path / "fp32")
+    assert losses(tmp_path / "bf16") == pytest.approx(losses(tmp_path / "fp32"), rel=0.03)
 
 
 def bytes_across(half):
