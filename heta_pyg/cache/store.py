@@ -108,7 +108,7 @@ class InputStore:
         if self._through_owners:
             asked = request.asked if len(self.crew) > 1 else {}
             copied |= crew.answer(self.ranks, self._through_owners, asked, copied, self.device)
-        return inputs | {t: rows.to(self.dtype).detach().requires_grad_(t in self.tables) for t, rows in copied.items()}
+        return inputs | {t: self._as_input(rows, t in self.tables) for t, rows in copied.items()}
 
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
@@ -139,6 +139,12 @@ class InputStore:
         yield
         for tiers, hits, reads in counts:
             tiers.hits, tiers.reads = hits, reads
+
+    def _as_input(self, copied: Tensor, learned: bool) -> Tensor | Rows:
+        if self.device.type != "cpu":
+            return copied.to(self.dtype).detach().requires_grad_(learned)
+        # As `Rows`, all relations add to one gradient, where autograd would make a whole one for each.
+        return Rows(copied.numpy(), np.arange(len(copied)), copied.shape[1], self.dtype, learned)
 
     def _gradient(self, rows: Tensor | Rows | None) -> Tensor:
         if rows is None:

@@ -62,6 +62,7 @@ class Feed:
             if ready is None:
                 return
             yield self._finish(ready)
+            del ready  # Or its rows would stay while the next batch gathers its own.
 
     def _ahead(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[_Sampled]:
         assert self._thread is not None

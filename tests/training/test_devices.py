@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from heta_pyg import Engine, train
+from heta_pyg import HGNN, Engine, train
 from scripts.benchmarks.graphs import mag_shaped
 from tests.cache.test_embedding import check_against_sparse_adam
 from tests.support import graphs, layouts
@@ -83,11 +83,13 @@ def test_cached_embeddings_equal_sparse_adam_on_a_device(on_device, workers):
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 @pytest.mark.parametrize("model", ["rgcn", "rgat", "hgt"])
 def test_bfloat16_on_the_device_path_is_close_to_float32(monkeypatch, tmp_path, model, device):
-    """The stand-in has no autocast, so the CPU takes a device's path: copied rows, and none of our kernels."""
+    """The stand-in has no autocast, so the CPU takes a device's path: plain tensors, and none of our kernels."""
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
     for module in ("aggregate", "attend"):
-        monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: not torch.is_tensor(x))
+        monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: False)
+    run_layer = HGNN.run_layer
+    monkeypatch.setattr(HGNN, "run_layer", lambda self, h, block: run_layer(self, {t: h[t][:] for t in h}, block))
     options = SMALL | {"model": model, "device": device, "cache_size": 3000, "max_steps": 3, "quiet": True}
     for precision in ("fp32", "bf16"):
         train(graphs.academic(), tmp_path / precision, **options | {"precision": precision})
