@@ -10,8 +10,8 @@ at a time, while they are in the processor's cache, and the backward pass makes 
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel
-from heta_pyg.kernels.memory import LOOKAHEAD, aligned, prefetch_row, readable
+from heta_pyg.kernels.jit import balanced_share, frozen, parallel, task_count
+from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
 from heta_pyg.kernels.small import dot_rows, exponentiate, multiply
 from heta_pyg.kernels.vectors import LANES
 
@@ -60,8 +60,7 @@ def attend_backward(
     grad_query = aligned((heads, tasks if shared else len(grad_total), width), dtype)
     grad_value, grad_offset = aligned((tasks, heads, channels, width), dtype), np.empty(grad_denominator.shape, dtype)
     grad_edges = aligned((len(ids) if to_rows else 0, width), dtype)
-    transposed = aligned((heads, channels, width), dtype)
-    transposed[:] = value.transpose(0, 2, 1)
+    transposed = aligned_copy(value.transpose(0, 2, 1))
     buffers = np.empty_like(weights[0]), *aligned((2, tasks, _TILE, heads, width), dtype)
     inputs = *map(frozen, (grad_total, grad_denominator, query, transposed, *weights, indptr, ids)), readable(matrix)
     _attend_backward(grad_query, grad_offset, grad_value, grad_edges, *buffers, *inputs, shared)
@@ -70,8 +69,7 @@ def attend_backward(
 
 
 def _tasks(indptr: np.ndarray) -> int:
-    """Each has buffers of its own, so there is only one for about 4,000 rows and edges. Eights divide well."""
-    return min(TASKS, 8 * (1 + int(len(indptr) + indptr[-1]) // 2**15))
+    return task_count(int(len(indptr) + indptr[-1]), per_task=4096)
 
 
 @parallel

@@ -59,6 +59,11 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def task_count(work: int, per_task: int) -> int:
+    """For kernels whose tasks each have buffers of their own, so that small inputs need few. Eights divide well."""
+    return min(TASKS, 8 * (1 + work // (8 * per_task)))
+
+
 @inlined
 def even_share(count: int, task: int, tasks: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to a task."""

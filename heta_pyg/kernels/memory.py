@@ -29,6 +29,12 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, make: Callable[..., np.nda
     return block[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned(array.shape, array.dtype)
+    copy[:] = array
+    return copy
+
+
 def readable(matrix: np.ndarray) -> np.ndarray:
     """A matrix as kernels take it. Numba has no float16, so those travel as bits for `widen` to decode."""
     return frozen(matrix.view(np.uint16) if matrix.dtype == np.float16 else matrix)

@@ -3,8 +3,8 @@
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import TASKS, even_share, frozen, parallel
-from heta_pyg.kernels.memory import aligned
+from heta_pyg.kernels.jit import even_share, frozen, parallel, task_count
+from heta_pyg.kernels.memory import aligned, aligned_copy
 from heta_pyg.kernels.small import multiply
 
 _TILE = 64
@@ -12,15 +12,12 @@ _TILE = 64
 
 def project(out: np.ndarray, rows: np.ndarray, matrix: np.ndarray, bias: np.ndarray | None = None) -> None:
     """`out[:] = rows @ matrix + bias`."""
-    packed = aligned(matrix.shape, matrix.dtype)
-    packed[:] = matrix
-    _project(out, frozen(rows), frozen(packed), frozen(np.empty(0, out.dtype) if bias is None else bias))
+    _project(out, frozen(rows), frozen(aligned_copy(matrix)), frozen(np.empty(0, out.dtype) if bias is None else bias))
 
 
 def sum_outer_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`left.T @ right`, summed in an order that does not depend on the threads."""
-    # Each task has a sum of its own, so there is only one for about 1,000 rows. Eights divide well.
-    sums = aligned((min(TASKS, 8 * (1 + len(left) // 2**13)), left.shape[1], right.shape[1]), left.dtype)
+    sums = aligned((task_count(len(left), per_task=1024), left.shape[1], right.shape[1]), left.dtype)
     _sum_outer_products(sums, frozen(left), frozen(right))
     return sums.sum(0)
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -69,7 +68,7 @@ class _Attend(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         matrix, ids = locate(x, adjacency.indices)
         ctx.edges = matrix, adjacency.indptr.numpy(), ids
-        outputs, ctx.weights = attention.attend(ctx.edges, _array(query), _array(offset), _array(value), slope)
+        outputs, ctx.weights = attention.attend(ctx.edges, query.numpy(), offset.numpy(), value.numpy(), slope)
         total, denominator, maximum = map(torch.from_numpy, outputs)
         ctx.rows, ctx.shape, ctx.adjacency = x if isinstance(x, Rows) else None, x.shape, adjacency
         ctx.save_for_backward(anchor, query, value)  # The anchor, so that autograd notices if `x` is changed in place.
@@ -83,14 +82,10 @@ class _Attend(torch.autograd.Function):
         if grad_total is None or grad_denominator is None:  # `attend`'s callers use both or neither.
             return (None,) * 7
         _, query, value = ctx.saved_tensors
-        arrays = _array(grad_total), _array(grad_denominator), _array(query), _array(value)
+        arrays = grad_total.numpy(), grad_denominator.numpy(), query.numpy(), value.numpy()
         *grads, grad_edges = attention.attend_backward(ctx.edges, ctx.weights, *arrays, ctx.needs_input_grad[0])
         grad_x = None
         if ctx.needs_input_grad[0]:
             grad_x, add = (grad_total.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
             sum_by_id(grad_x.numpy(), grad_edges, ctx.adjacency.indices.numpy(), add)
         return grad_x if ctx.rows is None else None, *map(torch.from_numpy, grads), None, None, None
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().numpy()

@@ -53,15 +53,11 @@ class _Linear(torch.autograd.Function):
         if to_x:
             grad_x = grad @ weight if traced else _project(grad, weight)
         if to_weight:
-            grad_weight = grad.T @ x if traced else torch.from_numpy(sum_outer_products(*map(_array, (grad, x))))
+            grad_weight = grad.T @ x if traced else torch.from_numpy(sum_outer_products(grad.numpy(), x.numpy()))
         return grad_x, grad_weight, grad.sum(0) if to_bias else None
 
 
 def _project(rows: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
     out = rows.new_empty(len(rows), matrix.shape[1])
-    project(out.numpy(), _array(rows), _array(matrix), None if bias is None else _array(bias))
+    project(out.numpy(), rows.numpy(), matrix.numpy(), None if bias is None else bias.numpy())
     return out
-
-
-def _array(tensor: Tensor) -> Any:
-    return tensor.detach().numpy()
