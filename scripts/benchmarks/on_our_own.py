@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 from scripts.benchmarks.bench import HETA, Bench, measure
-from scripts.benchmarks.graphs import NODES
 from scripts.benchmarks.page import spread, table
 
 
@@ -25,6 +24,8 @@ def stages(bench: Bench) -> str:
 
 
 def scales(bench: Bench) -> str:
+    from scripts.benchmarks.graphs import NODES  # It imports torch, which the other studies do not need here.
+
     rows = []
     for scale in (0.1, 1, 3):
         run = bench.ours(bench.parts(size=scale), steps=40)
