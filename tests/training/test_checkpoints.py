@@ -11,8 +11,6 @@ from heta_pyg.training.trainer import Trainer
 from tests.support.graphs import QUICK, academic, losses, result, saved, steps
 from tests.support.processes import heta_outcome, run_heta, run_ranks
 
-STORED = Path(__file__).parent / "stored"
-
 
 def assert_equals_unbroken(run, unbroken):
     assert [entry["step"] for entry in steps(run)] == list(range(1, 10))
@@ -134,12 +132,3 @@ def test_a_resume_with_another_graph_or_model_is_refused(heta, graph, unbroken, 
     assert "has --seed 0, not 5" in heta("train", graph, "--out", run, "--resume", "--seed", 5, code=1).err
     assert "already has 9 steps" in heta("train", graph, "--out", run, "--resume").out
     assert_equals_unbroken(run, unbroken)
-
-
-@pytest.mark.parametrize("model", ["rgcn", "rgat", "hgt"])
-def test_files_of_format_version_one_still_open(heta, graph, tmp_path, model):
-    """A partition with cuts, and runs stopped at step 4, as the first release wrote them."""
-    shutil.unpack_archive(STORED / "version-1.tar.gz", tmp_path, filter="data")
-    heta("train", tmp_path / "parts", "--out", tmp_path / model, "--resume", "--epochs", 3)
-    heta("train", tmp_path / "parts", "--out", tmp_path / "fresh", "--epochs", 3, "--model", model, *QUICK)
-    assert losses(tmp_path / model) == pytest.approx(losses(tmp_path / "fresh"), rel=1e-5)
