@@ -19,10 +19,10 @@ _HOMES = {
     "NeighborLoader": "dropin.loader",
     "RelationShard": "nn.shard",
     "fetch_features": "cache.features",
-    "load_part": "parts",
-    "partition": "parts",
-    "predict": "training.predict",
-    "train": "training.loop",
+    "load_part": "verbs.partition",
+    "partition": "verbs.partition",
+    "predict": "verbs.predict",
+    "train": "verbs.train",
 }
 __all__ = list(_HOMES)
 
@@ -38,11 +38,11 @@ if TYPE_CHECKING:
     from heta_pyg.nn.hgnn import HGNN as HGNN
     from heta_pyg.nn.shard import RelationShard as RelationShard
     from heta_pyg.nn.spec import ModelSpec as ModelSpec
-    from heta_pyg.parts import load_part as load_part
-    from heta_pyg.parts import partition as partition
     from heta_pyg.training.engine import Engine as Engine
-    from heta_pyg.training.loop import train as train
-    from heta_pyg.training.predict import predict as predict
+    from heta_pyg.verbs.partition import load_part as load_part
+    from heta_pyg.verbs.partition import partition as partition
+    from heta_pyg.verbs.predict import predict as predict
+    from heta_pyg.verbs.train import train as train
 
 
 def __getattr__(name: str) -> Any:

@@ -79,7 +79,7 @@ def train(
     options = _given(context)
     _become_ranks(context, ranks)
     import_libraries()
-    from heta_pyg.training.loop import train
+    from heta_pyg.verbs.train import train
 
     keep_freed_memory()
     train(data, out, resume=resume, overwrite=overwrite, runs=runs, **options)
@@ -148,7 +148,7 @@ def partition(
     from heta_pyg.cli.plan_view import print_plan
     from heta_pyg.partitioning.sample_size import counted_census
     from heta_pyg.partitioning.write import check_destination, write_partition
-    from heta_pyg.parts import planned
+    from heta_pyg.verbs.partition import planned
 
     check_destination(out, overwrite)
     with planned(data, options, out) as (graph, settings, chosen, traits):
@@ -178,7 +178,7 @@ def predict(
     options = _given(context)
     _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
     import_libraries()
-    from heta_pyg.training.predict import predict
+    from heta_pyg.verbs.predict import predict
 
     found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **options)
     if os.environ.get("RANK", "0") == "0":

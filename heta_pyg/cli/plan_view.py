@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column, Table
 
-from heta_pyg.data.published import PUBLISHED, published_schema
+from heta_pyg.data.datasets.published import PUBLISHED, published_schema
 from heta_pyg.data.schema import EdgeType, relation_name
 from heta_pyg.errors import HetaError
 from heta_pyg.options import Options, make_options
@@ -20,9 +20,9 @@ from heta_pyg.partitioning.planner import choose_plan, layout_plan, whole_plan
 from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.stored import is_whole
 from heta_pyg.partitioning.traits import ModelTraits
-from heta_pyg.parts import planned
 from heta_pyg.sampling.census import sampled_census
 from heta_pyg.training.models import build_model, traits_of
+from heta_pyg.verbs.partition import planned
 
 # Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
 _SAMPLED_EDGES = 200_000_000

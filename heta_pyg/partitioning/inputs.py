@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from torch_geometric.data import HeteroData
 
-from heta_pyg.data.benchmarks import is_benchmark, prepare, read_benchmark
+from heta_pyg.data.datasets import is_benchmark, prepare, read_benchmark
 from heta_pyg.data.demo import demo_graph
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.heterodata import from_heterodata

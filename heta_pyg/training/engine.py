@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from heta_pyg.cache.store import InputStore
-from heta_pyg.data.benchmarks import accuracy
+from heta_pyg.data.datasets import accuracy
 from heta_pyg.data.labels import distinct
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from heta_pyg.data.benchmarks import write_submission
+from heta_pyg.data.datasets import write_submission
 from heta_pyg.files import write_json
 from heta_pyg.options import MODEL_OPTIONS
 from heta_pyg.reports import RunReport, Scores, score, write_report

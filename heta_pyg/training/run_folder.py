@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from heta_pyg import __version__
-from heta_pyg.data.benchmarks import is_benchmark
+from heta_pyg.data.datasets import is_benchmark
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
 from heta_pyg.options import MODEL_OPTIONS, flag

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heta_pyg import HetaError, partition
-from heta_pyg.data.published import PUBLISHED
+from heta_pyg.data.datasets.published import PUBLISHED
 from heta_pyg.data.schema import Nodes, Schema
 from heta_pyg.options import make_options
 from heta_pyg.partitioning.estimate import memory_of

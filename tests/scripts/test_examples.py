@@ -36,7 +36,9 @@ def test_drop_in_example_is_plain_pyg_but_for_the_import(tmp_path):
 
 def test_benchmark_reads_as_many_nodes_on_both_sides(tmp_path):
     pytest.importorskip("torch_sparse")
-    process = run_python(ROOT / "scripts" / "benchmark_drop_in.py", saved(academic(), tmp_path / "g.pt"), "--steps", 1)
+    process = run_python(
+        ROOT / "scripts" / "benchmarks" / "drop_in.py", saved(academic(), tmp_path / "g.pt"), "--steps", 1
+    )
     assert process.returncode == 0, process.stderr
     theirs, ours = re.findall(r"(\d+) nodes a batch", process.stdout)
     assert theirs == ours

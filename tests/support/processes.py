@@ -22,7 +22,7 @@ from heta_pyg.cli import main
 
 # Forked from a server that has imported these, a rank starts at once instead of in several seconds.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["heta_pyg.training.loop", "torch._dynamo", "pytest", "hypothesis"])
+_CONTEXT.set_forkserver_preload(["heta_pyg.verbs.train", "torch._dynamo", "pytest", "hypothesis"])
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 ROOT = Path(__file__).parents[2]
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from heta_pyg import train
-from heta_pyg.data.published import published_schema
+from heta_pyg.data.datasets.published import published_schema
 from heta_pyg.options import make_options
 from heta_pyg.training.models import build_model
 from tests.support import layouts

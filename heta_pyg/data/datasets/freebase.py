@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from torch_geometric.data import download_google_url, extract_zip
 
-from heta_pyg.data.benchmarks.folders import Source
-from heta_pyg.data.benchmarks.relations import both_ways
-from heta_pyg.data.benchmarks.text_tables import read_matrix
+from heta_pyg.data.datasets.folders import Source
+from heta_pyg.data.datasets.relations import both_ways
+from heta_pyg.data.datasets.text_tables import read_matrix
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name

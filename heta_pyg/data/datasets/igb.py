@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from heta_pyg.data.benchmarks.arrays import map_edges, map_features, node_ids
-from heta_pyg.data.benchmarks.relations import both_ways
+from heta_pyg.data.datasets.arrays import map_edges, map_features, node_ids
+from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.edges import EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.pt_file import load_pt

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from heta_pyg.data.benchmarks import freebase, igb, mag240m, ogbn_mag
+from heta_pyg.data.datasets import freebase, igb, mag240m, ogbn_mag
 from heta_pyg.data.graph import Graph
 from heta_pyg.errors import HetaError, choices
 

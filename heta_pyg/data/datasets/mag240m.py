@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from heta_pyg.data.benchmarks.arrays import map_edges, map_features, node_ids, with_rows
-from heta_pyg.data.benchmarks.folders import Source, check_release, fetch_with_ogb
-from heta_pyg.data.benchmarks.offline import import_ogb
-from heta_pyg.data.benchmarks.relations import both_ways
+from heta_pyg.data.datasets.arrays import map_edges, map_features, node_ids, with_rows
+from heta_pyg.data.datasets.folders import Source, check_release, fetch_with_ogb
+from heta_pyg.data.datasets.offline import import_ogb
+from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.pt_file import load_pt
 from heta_pyg.files import damaged, map_array

@@ -1,4 +1,4 @@
-"""Time and peak memory of reading tables, by number of edges: `python scripts/benchmark_tables.py`.
+"""Time and peak memory of reading tables, by number of edges: `python -m scripts.benchmarks.tables`.
 
 Each graph has one user for every 10 edges and one item for every 100, with text ids, and edges in random order.
 Each reading runs in a new process. Imports and compiling are not timed, but their memory counts in the peak.

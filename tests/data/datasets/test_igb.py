@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from heta_pyg.data.benchmarks import igb, read_benchmark
-from tests.data.benchmarks.checks import assert_same_graph, is_mapped, refusal, undirected
+from heta_pyg.data.datasets import igb, read_benchmark
+from tests.data.datasets.checks import assert_same_graph, is_mapped, refusal, undirected
 from tests.support.layouts import small_igb, write_igb
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from torch_geometric.datasets import HGBDataset
 
-from heta_pyg.data.benchmarks import read_benchmark
-from tests.data.benchmarks.checks import assert_same_graph, refusal, undirected
+from heta_pyg.data.datasets import read_benchmark
+from tests.data.datasets.checks import assert_same_graph, refusal, undirected
 from tests.support.layouts import small_freebase, write_freebase
 
 

@@ -10,7 +10,7 @@ from zipfile import BadZipFile
 
 from filelock import FileLock
 
-from heta_pyg.data.benchmarks.offline import import_ogb
+from heta_pyg.data.datasets.offline import import_ogb
 from heta_pyg.errors import HetaError
 
 

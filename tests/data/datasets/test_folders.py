@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from heta_pyg.data.benchmarks import freebase, is_benchmark, read_benchmark
-from heta_pyg.data.benchmarks.offline import import_ogb
-from tests.data.benchmarks.checks import refusal
+from heta_pyg.data.datasets import freebase, is_benchmark, read_benchmark
+from heta_pyg.data.datasets.offline import import_ogb
+from tests.data.datasets.checks import refusal
 from tests.support import layouts
 
 LAYOUTS = {

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch_geometric.transforms import ToUndirected
 
-from heta_pyg.data.benchmarks import read_benchmark
+from heta_pyg.data.datasets import read_benchmark
 from heta_pyg.errors import HetaError
 
 

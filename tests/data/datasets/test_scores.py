@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from heta_pyg.data.benchmarks import accuracy, offline, write_submission
+from heta_pyg.data.datasets import accuracy, offline, write_submission
 from heta_pyg.errors import HetaError
 
 

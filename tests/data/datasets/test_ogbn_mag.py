@@ -6,9 +6,9 @@ import torch
 from torch_geometric.data import HeteroData
 from torch_geometric.datasets import OGB_MAG
 
-from heta_pyg.data.benchmarks import read_benchmark
-from heta_pyg.data.benchmarks.offline import import_ogb
-from tests.data.benchmarks.checks import assert_same_graph, assert_same_task, refusal, undirected
+from heta_pyg.data.datasets import read_benchmark
+from heta_pyg.data.datasets.offline import import_ogb
+from tests.data.datasets.checks import assert_same_graph, assert_same_task, refusal, undirected
 from tests.support.layouts import small_ogbn_mag, write_ogbn_mag, write_pyg_mag
 
 EDGES = "raw/relations/author___writes___paper/edge.csv.gz"

@@ -7,8 +7,8 @@ import torch
 from torch_geometric.utils import add_self_loops, remove_self_loops, scatter
 
 from heta_pyg.data import edges as edges_module
-from heta_pyg.data.benchmarks import averages, igb, prepare, read_benchmark
-from heta_pyg.data.benchmarks.scratch import stored
+from heta_pyg.data.datasets import averages, igb, prepare, read_benchmark
+from heta_pyg.data.datasets.scratch import stored
 from heta_pyg.data.heterodata import from_heterodata
 from heta_pyg.errors import HetaError
 from heta_pyg.files import write_array
@@ -16,7 +16,7 @@ from heta_pyg.options import Options
 from heta_pyg.partitioning.planner import whole_plan
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.write import write_partition
-from tests.data.benchmarks.checks import assert_same_graph, assert_same_task, is_mapped, pairs, undirected
+from tests.data.datasets.checks import assert_same_graph, assert_same_task, is_mapped, pairs, undirected
 from tests.support.graphs import awkward
 from tests.support.layouts import CITES, small_igb, small_mag240m, small_ogbn_mag, write_igb, write_ogbn_mag
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from heta_pyg.data.benchmarks import mag240m, ogbn_mag
-from heta_pyg.data.benchmarks.offline import import_ogb
+from heta_pyg.data.datasets import mag240m, ogbn_mag
+from heta_pyg.data.datasets.offline import import_ogb
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import written_aside
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 from torch_geometric.data import HeteroData
 
-from heta_pyg.data.benchmarks import read_benchmark
-from heta_pyg.data.benchmarks.offline import import_ogb
-from tests.data.benchmarks.checks import assert_same_graph, is_mapped, refusal, undirected
+from heta_pyg.data.datasets import read_benchmark
+from heta_pyg.data.datasets.offline import import_ogb
+from tests.data.datasets.checks import assert_same_graph, is_mapped, refusal, undirected
 from tests.support.layouts import MAG240M_RELATIONS, small_mag240m, write_mag240m
 
 

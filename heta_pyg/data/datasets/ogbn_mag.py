@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from heta_pyg.data.benchmarks.arrays import node_ids, with_rows
-from heta_pyg.data.benchmarks.folders import Source, check_release, fetch_with_ogb
-from heta_pyg.data.benchmarks.relations import both_ways
-from heta_pyg.data.benchmarks.text_tables import read_counts, read_matrix
+from heta_pyg.data.datasets.arrays import node_ids, with_rows
+from heta_pyg.data.datasets.folders import Source, check_release, fetch_with_ogb
+from heta_pyg.data.datasets.relations import both_ways
+from heta_pyg.data.datasets.text_tables import read_counts, read_matrix
 from heta_pyg.data.edges import EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.pt_file import load_pt

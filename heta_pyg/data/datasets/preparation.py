@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from heta_pyg.data.benchmarks import igb, mag240m, ogbn_mag
-from heta_pyg.data.benchmarks.averages import write_means
-from heta_pyg.data.benchmarks.relations import (
+from heta_pyg.data.datasets import igb, mag240m, ogbn_mag
+from heta_pyg.data.datasets.averages import write_means
+from heta_pyg.data.datasets.relations import (
     are_opposite,
     before_undirected,
     both_ways,
@@ -18,7 +18,7 @@ from heta_pyg.data.benchmarks.relations import (
     reverse_of,
     without_reverse,
 )
-from heta_pyg.data.benchmarks.scratch import stored
+from heta_pyg.data.datasets.scratch import stored
 from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import labelled_splits
