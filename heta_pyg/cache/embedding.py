@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.cache import crew
+from heta_pyg.cache import owners
 from heta_pyg.cache.shares import cache_budget, hottest
 from heta_pyg.cache.table import Table
 from heta_pyg.devices import choose_device
@@ -36,7 +36,7 @@ class CachedEmbedding(nn.Module):
         embedding: Gives the initial rows, in float32 or float64. It is not changed, and can be dropped.
         cache_size: Bytes, or text such as `"4GB"`. By default 4 GB on an accelerator and nothing on the CPU.
         device: Where look-ups return their rows. `to` moves the cache as well.
-        group: Workers that keep one copy between them, row `id` on worker `id mod workers`. They sum their gradients,
+        group: Ranks that keep one copy between them, row `id` on rank `id mod ranks`. They sum their gradients,
             and all must make the same look-ups, steps and `state_dict` calls, each with ids of its own.
     """
 
@@ -60,8 +60,8 @@ class CachedEmbedding(nn.Module):
         self.num_embeddings, self.embedding_dim = weight.shape
         self.padding_idx, self._ranks = embedding.padding_idx, Ranks(group)
         self._size = None if cache_size is None else parse_size("cache_size", cache_size)
-        self._workers = list(range(self._ranks.size))
-        owned = crew.owned_ids(range(len(weight)), self._workers, self._ranks.rank)
+        self._owners = list(range(self._ranks.size))
+        owned = owners.owned_ids(range(len(weight)), self._owners, self._ranks.rank)
         state = np.zeros((len(owned), 3 * self.embedding_dim), weight[:0].cpu().numpy().dtype)
         self.table = Table(state, owned, choose_device(device))
         self.anchor = torch.empty(0, requires_grad=embedding.weight.requires_grad)
@@ -91,8 +91,8 @@ class CachedEmbedding(nn.Module):
             return
         if self._ranks.size > 1:
             nothing = np.empty(0, np.int64), self.table.fast.new_empty(0, self.embedding_dim)
-            pieces = crew.deliver(self._ranks, [self._workers], *crew.add_up([nothing, *pieces]))
-        ids, grad = crew.add_up(pieces)
+            pieces = owners.deliver(self._ranks, [self._owners], *owners.add_up([nothing, *pieces]))
+        ids, grad = owners.add_up(pieces)
         self.table.update(ids, grad, adam)
         self._visits[self.table.places(ids)] += 1
         self.zero_grad()
@@ -129,9 +129,9 @@ class CachedEmbedding(nn.Module):
     def _read(self, ids: np.ndarray) -> Tensor:
         if self._ranks.size == 1:
             return self.table.finish(self.table.stage(ids))
-        asked = crew.ask(self._ranks, self._workers, ["rows"], {"rows": ids})
+        asked = owners.ask(self._ranks, self._owners, ["rows"], {"rows": ids})
         rows = self.table.finish(self.table.stage(asked["rows"].ids))
-        return crew.answer(self._ranks, ["rows"], asked, {"rows": rows}, self.table.device)["rows"]
+        return owners.answer(self._ranks, ["rows"], asked, {"rows": rows}, self.table.device)["rows"]
 
     def _add_gradient(self, ids: np.ndarray, grad: Tensor) -> None:
         if self.padding_idx is not None:

@@ -51,7 +51,7 @@ class Shares:
 def fill(tiers: Mapping[NodeType, Tiers], visits: Mapping[NodeType, np.ndarray], budget: int, policy: str) -> Shares:
     """Give each type a share in proportion to its visits times its miss penalty, and cache its hottest rows.
 
-    `visits` counts the reads of each row of the slow tier, and is negative for rows that another worker serves.
+    `visits` counts the reads of each row of the slow tier, and is negative for rows that another rank serves.
     """
     for rows in tiers.values():
         rows.cache(np.empty(0, np.int64))

@@ -12,7 +12,7 @@ import torch
 from rich.filesize import decimal
 from torch import Tensor
 
-from heta_pyg.cache import crew
+from heta_pyg.cache import owners
 from heta_pyg.cache.rows import Rows
 from heta_pyg.cache.shares import Shares, cache_budget, fill
 from heta_pyg.cache.table import Table
@@ -34,7 +34,7 @@ class Request:
     """The part of a read that does not depend on the weights, and so can run ahead of its step."""
 
     ids: Mapping[NodeType, np.ndarray]
-    asked: dict[NodeType, crew.Asked]
+    asked: dict[NodeType, owners.Asked]
     staged: dict[NodeType, Staged]
 
     def served(self, node_type: NodeType) -> np.ndarray:
@@ -56,36 +56,18 @@ class InputStore:
         self.dtype = torch.float64 if options.precision == "fp64" else torch.float32
         self.tiered = device.type != "cpu" or options.cache_size is not None
         self.budget = cache_budget(options.cache_size, device) if self.tiered else 0
-        self.crew, self.shares = placement.crew(ranks.rank), Shares({}, {})
-        nodes, held = graph.schema.nodes, placement.part(ranks.rank).rows
-        self._learned = [node_type for node_type in nodes if not nodes[node_type].width]
-        has_crews = any(len(placement.crew(rank)) > 1 for rank in range(ranks.size))
-        self._through_owners = (list(nodes) if self.tiered else self._learned) if has_crews else []
-        self._with_copies = [t for t in self._learned if any(len(self.copies(t, p)) > 1 for p in range(ranks.size))]
-        owned = {t: crew.owned_ids(rows, self.crew, ranks.rank) for t, rows in held.items() if t in self._learned}
-        self.tables = self._make_tables(owned, scratch if self.tiered and device.type == "cpu" else None)
-        self.tiers: dict[NodeType, Tiers] = {
-            t: self.tables[t] if t in owned else Tiers(graph.feature_rows(t, rows), rows, nodes[t].width, device)
-            for t, rows in held.items()
-        }
-
-    def tied_to(self, rank: int) -> list[int]:
-        """The ranks that train the same weights as this one."""
-        return self.placement.team(rank) if self.options.untied else list(range(self.ranks.size))
-
-    def copies(self, node_type: NodeType, rank: int) -> list[int]:
-        """The ranks that use the same rows of a table as this one, itself included."""
-        held = self.placement.part(rank).rows.get(node_type)
-        return (
-            []
-            if held is None
-            else [p for p in self.tied_to(rank) if self.placement.part(p).rows.get(node_type) == held]
-        )
+        self.shares = Shares({}, {})
+        self._owners = placement.local_team(ranks.rank)
+        self._learned = [node_type for node_type, nodes in graph.schema.nodes.items() if not nodes.width]
+        self._through_owners = self._types_with_owners()
+        self._on_several_ranks = [node_type for node_type in self._learned if self._is_on_several_ranks(node_type)]
+        self.tables = self._make_tables(scratch if self.tiered and device.type == "cpu" else None)
+        self.tiers = {node_type: self._tiers_of(graph, node_type) for node_type in placement.part(ranks.rank).rows}
 
     def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
         """Start a read. Every rank must call this, and then `read`."""
         request = Request(
-            ids, crew.ask(ranks, self.crew, self._through_owners, ids) if self._through_owners else {}, {}
+            ids, owners.ask(ranks, self._owners, self._through_owners, ids) if self._through_owners else {}, {}
         )
         for node_type in ids.keys() - self.tables.keys() if stage and self.tiered else ():
             request.staged[node_type] = self.tiers[node_type].stage(request.served(node_type))
@@ -97,7 +79,7 @@ class InputStore:
         copied = {}
         for node_type, ids in request.ids.items():
             tiers = self.tiers[node_type]
-            if self.tiered or (node_type in request.asked and len(self.crew) > 1):
+            if self.tiered or (node_type in request.asked and len(self._owners) > 1):
                 copied[node_type] = tiers.finish(
                     request.staged.get(node_type) or tiers.stage(request.served(node_type))
                 )
@@ -106,27 +88,29 @@ class InputStore:
                     tiers.slow, tiers.places(ids), tiers.width, self.dtype, node_type in self.tables
                 )
         if self._through_owners:
-            asked = request.asked if len(self.crew) > 1 else {}
-            copied |= crew.answer(self.ranks, self._through_owners, asked, copied, self.device)
+            asked = request.asked if len(self._owners) > 1 else {}
+            copied |= owners.answer(self.ranks, self._through_owners, asked, copied, self.device)
         return inputs | {t: self._as_input(rows, t in self.tables) for t, rows in copied.items()}
 
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
         for node_type in self._learned:
             pieces = [(ids.get(node_type, np.empty(0, np.int64)), self._gradient(inputs.get(node_type)))]
-            if node_type in self._with_copies:
-                crews = {tuple(self.placement.crew(peer)) for peer in self.copies(node_type, self.ranks.rank)}
-                pieces = crew.deliver(self.ranks, list(crews), *pieces[0])
+            if node_type in self._on_several_ranks:
+                peers = self.placement.with_same_rows(node_type, self.ranks.rank)
+                local_teams = {tuple(self.placement.local_team(peer)) for peer in peers}
+                pieces = owners.deliver(self.ranks, list(local_teams), *pieces[0])
             if node_type in self.tables:
-                self.tables[node_type].update(*(crew.add_up(pieces) if len(pieces) > 1 else pieces[0]), adam)
+                self.tables[node_type].update(*(owners.add_up(pieces) if len(pieces) > 1 else pieces[0]), adam)
 
     def warm(self, requests: Iterable[Request]) -> None:
         """Count what these reads would visit, and fill the cache accordingly."""
         visits = {node_type: np.zeros(len(tiers.slow), np.int32) for node_type, tiers in self.tiers.items()}
         for node_type in self.tiers.keys() - self.tables.keys():
             held = self.tiers[node_type].ids
-            visits[node_type] -= 1  # A crew maps all its features, and each worker caches only its own.
-            visits[node_type][crew.owned_ids(held, self.crew, self.ranks.rank).start - held.start :: len(self.crew)] = 0
+            visits[node_type] -= 1  # A local team maps all its features, and each rank caches only its own.
+            owned = owners.owned_ids(held, self._owners, self.ranks.rank)
+            visits[node_type][owned.start - held.start :: owned.step] = 0
         for request in requests:
             for node_type in request.ids:
                 visits[node_type][self.tiers[node_type].places(request.served(node_type))] += 1
@@ -153,7 +137,25 @@ class InputStore:
             return rows.gradient()
         return torch.zeros_like(rows) if rows.grad is None else rows.grad
 
-    def _make_tables(self, owned: Mapping[NodeType, range], folder: Path | None) -> dict[NodeType, Table]:
+    def _types_with_owners(self) -> list[NodeType]:
+        """The types whose rows a local team divides between its ranks. The same on all ranks."""
+        if all(len(self.placement.local_team(rank)) == 1 for rank in range(self.ranks.size)):
+            return []
+        return list(self.placement.plan.schema.nodes) if self.tiered else self._learned
+
+    def _is_on_several_ranks(self, node_type: NodeType) -> bool:
+        return any(len(self.placement.with_same_rows(node_type, rank)) > 1 for rank in range(self.ranks.size))
+
+    def _tiers_of(self, graph: Graph, node_type: NodeType) -> Tiers:
+        if node_type in self.tables:
+            return self.tables[node_type]
+        held = self.placement.part(self.ranks.rank).rows[node_type]
+        return Tiers(graph.feature_rows(node_type, held), held, graph.schema.nodes[node_type].width, self.device)
+
+    def _make_tables(self, folder: Path | None) -> dict[NodeType, Table]:
+        rank = self.ranks.rank
+        held = self.placement.part(rank).rows
+        owned = {t: owners.owned_ids(rows, self._owners, rank) for t, rows in held.items() if t in self._learned}
         width, dtype = self.options.embed_dim, np.dtype(np.float64 if self.dtype == torch.float64 else np.float32)
         size, memory = sum(map(len, owned.values())) * 3 * width * dtype.itemsize, psutil.virtual_memory().total
         if folder is None and size > memory:

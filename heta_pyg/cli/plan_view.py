@@ -48,7 +48,7 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
 
 
 def print_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int, census: Census, remark: str = "") -> None:
-    placement = Placement.of(plan, ranks)
+    placement = Placement.of(plan, ranks, options.untied)
     costs = estimate(placement, options, traits, census)
     figures = (Column(name, justify="right", no_wrap=True) for name in ("edges\na step", "memory", "sent\na step"))
     table = Table(

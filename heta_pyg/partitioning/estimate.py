@@ -51,12 +51,12 @@ def estimate(placement: Placement, options: Options, traits: ModelTraits, census
             size, values = share_of(plan, part, whole), _source_values(plan, part, traits, whole)
         else:
             size, values = census(plan, part, len(seeds)), _meta_values(placement, rank, options, traits)
-        tied = placement.team(rank) if options.untied else range(placement.size)
-        values += 2 * traits.weights * (len(tied) - 1) / len(tied)
+        summing = len(placement.with_same_weights(rank))
+        values += 2 * traits.weights * (summing - 1) / summing
         for node_type, count in size.nodes[0].items():
             if not plan.schema.nodes[node_type].width:
-                copies = sum(placement.part(peer).rows.get(node_type) == part.rows[node_type] for peer in tied)
-                values += count * (copies - 1) * (options.embed_dim + _ID_BYTES / _VALUE_BYTES)
+                others = len(placement.with_same_rows(node_type, rank)) - 1
+                values += count * others * (options.embed_dim + _ID_BYTES / _VALUE_BYTES)
         edges = sum(sum(layer.values()) for layer in size.edges)
         work, memory = work_of(plan, size, options), memory_of(plan, part, options)
         costs.append(RankCost(int(edges), int(work), int(values * _VALUE_BYTES), memory))

@@ -7,6 +7,7 @@ from typing import Self
 
 import networkx as nx
 
+from heta_pyg.data.schema import NodeType
 from heta_pyg.errors import HetaError
 from heta_pyg.partitioning.plan import Part, Plan
 
@@ -18,19 +19,21 @@ class Placement:
     Attributes:
         part_numbers: The part that each rank works on, or None if it idles.
         machines: A number for each rank's machine.
+        untied: Whether each team trains weights and tables of its own.
     """
 
     plan: Plan
     part_numbers: tuple[int | None, ...]
     machines: tuple[int, ...]
+    untied: bool = False
 
     @classmethod
-    def of(cls, plan: Plan, ranks: int) -> Self:
+    def of(cls, plan: Plan, ranks: int, untied: bool = False) -> Self:
         """For ranks that each have a machine of their own, with all parts at hand."""
-        return cls.on(plan, range(ranks), [range(len(plan.parts))] * ranks)
+        return cls.on(plan, range(ranks), [range(len(plan.parts))] * ranks, untied)
 
     @classmethod
-    def on(cls, plan: Plan, machines: Sequence[int], at_hand: Sequence[Collection[int]]) -> Self:
+    def on(cls, plan: Plan, machines: Sequence[int], at_hand: Sequence[Collection[int]], untied: bool = False) -> Self:
         """Given each rank's machine and the parts that it can read. With as many machines as parts, each takes one."""
         count = len(plan.parts)
         if any(len(parts) < count for parts in at_hand):
@@ -42,10 +45,10 @@ class Placement:
             while len(numbers) < len(machines):
                 numbers.append(_neediest(plan, numbers, range(count)))
             numbers.sort()
-        # In the source layout one worker of each part makes a lane, so workers beyond the last full lane idle.
-        lanes = min(map(numbers.count, range(count))) if plan.layout == "source" else len(numbers)
-        working = (number if numbers[:rank].count(number) < lanes else None for rank, number in enumerate(numbers))
-        return cls(plan, tuple(working), tuple(machines))
+        # In the source layout all parts need the same number of ranks, so those left over idle.
+        per_part = min(map(numbers.count, range(count))) if plan.layout == "source" else len(numbers)
+        working = (number if numbers[:rank].count(number) < per_part else None for rank, number in enumerate(numbers))
+        return cls(plan, tuple(working), tuple(machines), untied)
 
     @property
     def size(self) -> int:
@@ -66,14 +69,28 @@ class Placement:
     def team(self, rank: int) -> list[int]:
         return next(team for team in self.teams if rank in team)
 
-    def crew(self, rank: int) -> list[int]:
+    def local_team(self, rank: int) -> list[int]:
         """The members of this rank's team on its machine. They keep one copy of their rows between them."""
         return [peer for peer in self.team(rank) if self.machines[peer] == self.machines[rank]]
 
-    def lane(self, rank: int) -> list[int]:
+    def with_same_seeds(self, rank: int) -> list[int]:
         """In the source layout, the ranks that work on the same seeds as this one: one for each part."""
         place = self.team(rank).index(rank)
         return [] if self.part_numbers[rank] is None else sorted(t[place] for t in self.teams[: len(self.plan.parts)])
+
+    @cached_property
+    def weight_groups(self) -> list[list[int]]:
+        """The ranks that train the same weights: all of them, or each team if untied."""
+        return self.teams if self.untied else [list(range(self.size))]
+
+    def with_same_weights(self, rank: int) -> list[int]:
+        return next(group for group in self.weight_groups if rank in group)
+
+    def with_same_rows(self, node_type: NodeType, rank: int) -> list[int]:
+        """The ranks that train the same rows of a table as this one, itself included, if it has any."""
+        if (held := self.part(rank).rows.get(node_type)) is None:
+            return []
+        return [peer for peer in self.with_same_weights(rank) if self.part(peer).rows.get(node_type) == held]
 
     def seed_rows(self, count: int) -> list[range]:
         """For each rank, its stretch of a batch of `count` seeds."""
@@ -86,7 +103,7 @@ class Placement:
 
 
 def _neediest(plan: Plan, numbers: list[int], candidates: Collection[int]) -> int:
-    """The part that gains most from one more worker."""
+    """The part that gains most from one more rank."""
     if plan.layout == "source":
         return min(candidates, key=numbers.count)
     teams = [plan.parts[number].team for number in numbers]

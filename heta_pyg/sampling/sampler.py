@@ -28,7 +28,7 @@ class Draw:
     Attributes:
         key: Decides the random draws.
         size: The number of seeds on all ranks together.
-        split: Whether the workers of a team divide them, or each takes all.
+        split: Whether the ranks of a team divide them, or each takes all.
     """
 
     key: tuple[Any, ...]
@@ -121,7 +121,7 @@ class SourceSampler(Sampler):
         return Block(layer, nodes, edges, draw.key, draw.exchanges, route), inputs
 
     def _exchange_ids(self, layer: int, nodes: NodeIds, draw: Draw) -> tuple[ToOwners, NodeIds]:
-        computed = {peer: self.placement.part(peer).shared[layer] for peer in self.placement.lane(self.rank)}
+        computed = {peer: self.placement.part(peer).shared[layer] for peer in self.placement.with_same_seeds(self.rank)}
         holders = {r: [peer for peer in computed if r in computed[peer]] for r in self.plan.layers[layer]}
         types = list(dict.fromkeys(relation[2] for relation in holders))
         needs = [{relation[2] for relation in computed.get(peer, ())} & nodes.keys() for peer in range(self.ranks.size)]

@@ -92,7 +92,7 @@ class Engine:
                 self.plan = plan_for(self.graph, whole, self.options, traits_of(self.model, whole), self.ranks.size)
                 self.autocast()
             check_agreement(self.ranks, self.digest, self.options, self.plan, self.device)
-            self.placement = place(self.ranks, self.graph, self.plan)
+            self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
             graph = with_shared_lists(self.ranks, self.graph, self.placement)
             sampling = (
                 self.ranks if self.device == CPU else stack.enter_context(second_group(self.ranks, given.timeout))
@@ -141,8 +141,7 @@ class Engine:
         with self.stages.timing("backward"):
             loss.backward()
         with self.stages.timing("sum gradients"):
-            tied = self.placement.teams if self.options.untied else [range(self.ranks.size)]
-            sum_gradients(list(self.model.parameters()), self.ranks, tied)
+            sum_gradients(list(self.model.parameters()), self.ranks, self.placement.weight_groups)
             self._warn_if_inexact()
             return self.ranks.sum_(loss.detach().cpu().to(torch.float64, copy=True)).item()
 

@@ -61,7 +61,7 @@ class LayerWise:
     def _whole_type(self, layer: int, node_type: NodeType) -> np.ndarray | None:
         held, out = self.sampler.part.rows.get(node_type, range(0)), None
         for start, stop in pairwise(self._bounds(layer, node_type)):
-            # Workers cannot split these nodes, as each may need any of them at the next layer.
+            # A team cannot split these nodes, as each of its ranks may need any of them at the next layer.
             x, block = self._chunk(layer, node_type, np.arange(start, stop), split=False)
             h = self.model.run_layer(x, block)
             if node_type in h:

@@ -70,12 +70,13 @@ def _load_rows(path: Path, entry: dict[str, Any], table: Table) -> None:
 
 
 def _copy_number(engine: Engine) -> int:
-    return engine.placement.part(engine.rank).team if engine.options.untied else 0
+    """Tells apart the models of an untied run's teams."""
+    return engine.placement.part(engine.rank).team if engine.placement.untied else 0
 
 
 def _write_files(folder: Path, engine: Engine, optimizer: torch.optim.Optimizer) -> Iterator[dict[str, Any]]:
     copy = _copy_number(engine)
-    if engine.rank == engine.store.tied_to(engine.rank)[0]:
+    if engine.rank == engine.placement.with_same_weights(engine.rank)[0]:
         name = f"weights.copy-{copy}.safetensors"
         with (folder / name).open("wb") as file:
             file.write(safetensors.torch.save(_weights(engine, optimizer)))
@@ -83,7 +84,7 @@ def _write_files(folder: Path, engine: Engine, optimizer: torch.optim.Optimizer)
             os.fsync(file.fileno())
         yield {"name": name}
     for node_type, table in engine.store.tables.items():
-        if engine.store.copies(node_type, engine.rank)[0] in engine.store.crew:
+        if engine.placement.with_same_rows(node_type, engine.rank)[0] in engine.placement.local_team(engine.rank):
             number, ids = list(engine.graph.schema.nodes).index(node_type), table.ids
             name = f"table-{number}.rank-{engine.rank}.npy"
             write_array(folder / name, table.state())

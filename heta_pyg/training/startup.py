@@ -50,7 +50,7 @@ def check_agreement(ranks: Ranks, digest: str, options: Options, plan: Plan, dev
                 )
 
 
-def place(ranks: Ranks, graph: Graph, plan: Plan) -> Placement:
+def place(ranks: Ranks, graph: Graph, plan: Plan, untied: bool) -> Placement:
     """Give each rank a part that is on its machine, whatever number the launcher gave the machine."""
     is_stored = isinstance(graph, StoredGraph) and graph.partition.plan.parts == plan.parts
     at_hand = (
@@ -58,18 +58,18 @@ def place(ranks: Ranks, graph: Graph, plan: Plan) -> Placement:
     )
     machine = ranks.rank - int(os.environ.get("LOCAL_RANK", "0"))
     machines, parts = zip(*ranks.gather_json([machine, list(at_hand)]), strict=True)
-    return Placement.on(plan, machines, parts)
+    return Placement.on(plan, machines, parts, untied)
 
 
 def with_shared_lists(ranks: Ranks, graph: Graph, placement: Placement) -> Graph:
-    """Have one worker of a crew sort the part's edges, and all map its result. A partition is mapped already."""
-    if isinstance(graph, StoredGraph) or all(len(placement.crew(rank)) == 1 for rank in range(ranks.size)):
+    """One rank of a local team sorts the part's edges, and all map its result. A partition is mapped already."""
+    if isinstance(graph, StoredGraph) or all(len(placement.local_team(rank)) == 1 for rank in range(ranks.size)):
         return graph
-    crew = placement.crew(ranks.rank)
-    relations = placement.part(ranks.rank).relations if len(crew) > 1 else []
-    own = tempfile.mkdtemp(prefix="heta-") if ranks.rank == crew[0] else None
+    local_team = placement.local_team(ranks.rank)
+    relations = placement.part(ranks.rank).relations if len(local_team) > 1 else []
+    own = tempfile.mkdtemp(prefix="heta-") if ranks.rank == local_team[0] else None
     try:
-        folder = Path(ranks.gather_json(own)[crew[0]])
+        folder = Path(ranks.gather_json(own)[local_team[0]])
         with ranks.together():
             for number, relation in enumerate(relations if own else ()):
                 lists = graph.csc(relation)

@@ -58,9 +58,9 @@ def check_against_sparse_adam(device="cpu"):
     check()
 
 
-@pytest.mark.parametrize("workers", [1, 2, 3])
-def test_tables_and_moments_equal_sparse_adams(workers):
-    run_ranks(workers, check_against_sparse_adam, make_group=workers > 1)
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_tables_and_moments_equal_sparse_adams(ranks):
+    run_ranks(ranks, check_against_sparse_adam, make_group=ranks > 1)
 
 
 def test_training_moves_between_plain_and_cached_tables_by_state_dict():

@@ -195,7 +195,7 @@ def test_untied_parts_send_less_and_train_another_model(graph, tmp_path):
     assert untied[-1]["loss"] != pytest.approx(tied[-1]["loss"], rel=1e-6)
     assert untied[0]["bytes_sent"] < tied[0]["bytes_sent"]
 
-    # Workers of a part stay tied to each other, so the same parts train the same model on more ranks.
+    # The ranks of a team share their weights, so the same parts train the same model on more ranks.
     command = "train", graph, "--out", tmp_path / "more", *QUICK, "--untied"
     run_ranks(3, run_heta, *command, "--parts", 2, "--max-steps", 3)
     assert "2 parts need at least as many ranks" in heta_outcome(*command, "--resume")[1]

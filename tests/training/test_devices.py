@@ -75,9 +75,9 @@ def test_a_checkpoint_has_the_dirty_cached_rows(on_device, graph, unbroken, tmp_
     assert result(tmp_path)["test_accuracy"] == result(unbroken)["test_accuracy"]
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_cached_embeddings_equal_sparse_adam_on_a_device(on_device, workers):
-    on_device(workers, check_against_sparse_adam, lambda device: (device,))
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_cached_embeddings_equal_sparse_adam_on_a_device(on_device, ranks):
+    on_device(ranks, check_against_sparse_adam, lambda device: (device,))
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])

@@ -117,14 +117,14 @@ def test_ranks_equal_plain_pyg(layout, size):
     ("size", "spread", "machines"),
     [
         pytest.param(4, {"layout": "meta", "parts": 4}, True, id="a copy of the heaviest part"),
-        pytest.param(5, {"layout": "meta", "parts": 2}, False, id="uneven workers"),
+        pytest.param(5, {"layout": "meta", "parts": 2}, False, id="uneven teams"),
         pytest.param(4, {"layout": "source"}, True, id="four parts"),
         pytest.param(5, {"layout": "source"}, True, id="more parts than types"),
-        pytest.param(5, {"layout": "source", "parts": 2}, False, id="two lanes and an idle rank"),
+        pytest.param(5, {"layout": "source", "parts": 2}, False, id="two ranks a part and an idle one"),
         pytest.param(2, {"layout": "source", "parts": 1}, True, id="one part on two machines"),
         pytest.param(1, {"cache_size": 0}, False, id="an empty cache"),
         pytest.param(2, {"layout": "source", "cache_size": 3000}, False, id="a partial cache"),
-        pytest.param(3, {"parts": 1, "cache_size": 2000}, False, id="a cache shared by workers"),
+        pytest.param(3, {"parts": 1, "cache_size": 2000}, False, id="a cache shared by a team"),
         pytest.param(3, {"layout": "meta", "parts": 2, "cache_size": "1MB"}, False, id="a full cache"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Workers that keep one copy of their rows between them: node `id` lives with worker `id mod workers`."""
+"""Ranks that keep one copy of their rows between them: of `n` such owners, number `id mod n` has row `id`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ class Asked:
     """One type's read, once the ids have reached their owners.
 
     Attributes:
-        ids: What the crew wants from this worker, in rank order.
+        ids: What the owners want from this rank, in rank order.
         counts: How many of those each rank wants.
-        order: The place in this worker's own request of each row that will arrive.
+        order: The place in this rank's own request of each row that will arrive.
     """
 
     ids: np.ndarray
@@ -26,18 +26,18 @@ class Asked:
     order: np.ndarray
 
 
-def owned_ids(held: range, crew: Sequence[int], rank: int) -> range:
-    return held[(crew.index(rank) - held.start) % len(crew) :: len(crew)]
+def owned_ids(held: range, owners: Sequence[int], rank: int) -> range:
+    return held[(owners.index(rank) - held.start) % len(owners) :: len(owners)]
 
 
-def places_by_owner(ids: np.ndarray, crew: Sequence[int]) -> dict[int, np.ndarray]:
-    owners = ids % len(crew)
-    return {rank: np.flatnonzero(owners == place) for place, rank in enumerate(crew)}
+def places_by_owner(ids: np.ndarray, owners: Sequence[int]) -> dict[int, np.ndarray]:
+    places = ids % len(owners)
+    return {rank: np.flatnonzero(places == place) for place, rank in enumerate(owners)}
 
 
-def ask(ranks: Ranks, crew: Sequence[int], names: Sequence[str], ids: Mapping[str, np.ndarray]) -> dict[str, Asked]:
-    """Send ids to their owners. Every rank calls this with the same `names`, and a crew with the same keys in `ids`."""
-    places = {name: places_by_owner(ids[name], crew) for name in names if name in ids}
+def ask(ranks: Ranks, owners: Sequence[int], names: Sequence[str], ids: Mapping[str, np.ndarray]) -> dict[str, Asked]:
+    """Send ids to their owners. All ranks call this with the same `names`, and owners with the same keys in `ids`."""
+    places = {name: places_by_owner(ids[name], owners) for name in names if name in ids}
     messages = ranks.route(
         [
             [torch.from_numpy(ids[n][places[n][peer]]) if peer in places.get(n, ()) else None for n in names]
@@ -56,7 +56,7 @@ def ask(ranks: Ranks, crew: Sequence[int], names: Sequence[str], ids: Mapping[st
 def answer(
     ranks: Ranks, names: Sequence[str], asked: Mapping[str, Asked], rows: Mapping[str, Tensor], device: torch.device
 ) -> dict[str, Tensor]:
-    """Send each worker the rows that it asked for, and return this one's in the order of its request."""
+    """Send each rank the rows that it asked for, and return this one's in the order of its request."""
     pieces = {n: dict(zip(one.counts, rows[n].split([*one.counts.values()]), strict=True)) for n, one in asked.items()}
     messages = ranks.route([[pieces.get(n, {}).get(peer) for n in names] for peer in range(ranks.size)], device)
     answers = {}
@@ -68,13 +68,13 @@ def answer(
 
 
 def deliver(
-    ranks: Ranks, crews: Sequence[Sequence[int]], ids: np.ndarray, grad: Tensor
+    ranks: Ranks, groups: Sequence[Sequence[int]], ids: np.ndarray, grad: Tensor
 ) -> list[tuple[np.ndarray, Tensor]]:
-    """Send each row's gradient to its owner in each of the crews, and return what arrives, in rank order."""
+    """Send each row's gradient to its owner in each group of owners, and return what arrives, in rank order."""
     pieces: dict[int, tuple[Tensor, Tensor]] = {}
-    for crew in crews:
-        for peer, places in places_by_owner(ids, crew).items():
-            rows = grad if len(crew) == 1 else grad[torch.from_numpy(places).to(grad.device)]
+    for owners in groups:
+        for peer, places in places_by_owner(ids, owners).items():
+            rows = grad if len(owners) == 1 else grad[torch.from_numpy(places).to(grad.device)]
             pieces[peer] = torch.from_numpy(ids[places]), rows
     outgoing = [pieces.get(peer, (None, None)) for peer in range(ranks.size)]
     all_ids, grads = ranks.route([sent[:1] for sent in outgoing]), ranks.route([s[1:] for s in outgoing], grad.device)
