@@ -6,10 +6,12 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.recipes import find_recipe
+
+_Settings = TypeVar("_Settings")
 
 DEFAULT_FANOUT = (25, 20)
 DEFAULT_EPOCHS = 10
@@ -111,6 +113,13 @@ class Options:
         if isinstance(self.model, str):
             return self.model if ":" in self.model else self.model.lower()
         return f"{self.model.__module__}:{getattr(self.model, '__qualname__', type(self.model).__name__)}"
+
+    def pick(self, kind: type[_Settings]) -> _Settings:
+        """A dataclass of the few options that one package uses, which has fields of the same names."""
+        return kind(**{name: getattr(self, name) for name in kind.__annotations__})
+
+    def to_json(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: self.model_name if name == "model" else getattr(self, name) for name in names}
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:

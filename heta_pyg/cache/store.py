@@ -25,8 +25,18 @@ from heta_pyg.files import scratch_matrix
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.kernels.memory import aligned
-from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
+
+
+@dataclass(frozen=True)
+class StoreSettings:
+    """The options of these names."""
+
+    embed_dim: int
+    seed: int
+    precision: str
+    cache_size: int | None
+    cache_policy: str
 
 
 @dataclass(frozen=True)
@@ -50,12 +60,18 @@ class InputStore:
     """
 
     def __init__(
-        self, graph: Graph, placement: Placement, ranks: Ranks, options: Options, device: torch.device, scratch: Path
+        self,
+        graph: Graph,
+        placement: Placement,
+        ranks: Ranks,
+        settings: StoreSettings,
+        device: torch.device,
+        scratch: Path,
     ) -> None:
-        self.placement, self.ranks, self.options, self.device = placement, ranks, options, device
-        self.dtype = torch.float64 if options.precision == "fp64" else torch.float32
-        self.tiered = device.type != "cpu" or options.cache_size is not None
-        self.budget = cache_budget(options.cache_size, device) if self.tiered else 0
+        self.placement, self.ranks, self.settings, self.device = placement, ranks, settings, device
+        self.dtype = torch.float64 if settings.precision == "fp64" else torch.float32
+        self.tiered = device.type != "cpu" or settings.cache_size is not None
+        self.budget = cache_budget(settings.cache_size, device) if self.tiered else 0
         self.shares = Shares({}, {})
         self._owners = placement.local_team(ranks.rank)
         self._learned = [node_type for node_type, nodes in graph.schema.nodes.items() if not nodes.width]
@@ -114,7 +130,7 @@ class InputStore:
         for request in requests:
             for node_type in request.ids:
                 visits[node_type][self.tiers[node_type].places(request.served(node_type))] += 1
-        self.shares = fill(self.tiers, visits, self.budget, self.options.cache_policy)
+        self.shares = fill(self.tiers, visits, self.budget, self.settings.cache_policy)
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
@@ -132,7 +148,7 @@ class InputStore:
 
     def _gradient(self, rows: Tensor | Rows | None) -> Tensor:
         if rows is None:
-            return torch.zeros(0, self.options.embed_dim, dtype=self.dtype, device=self.device)
+            return torch.zeros(0, self.settings.embed_dim, dtype=self.dtype, device=self.device)
         if isinstance(rows, Rows):
             return rows.gradient()
         return torch.zeros_like(rows) if rows.grad is None else rows.grad
@@ -156,7 +172,7 @@ class InputStore:
         rank = self.ranks.rank
         held = self.placement.part(rank).rows
         owned = {t: owners.owned_ids(rows, self._owners, rank) for t, rows in held.items() if t in self._learned}
-        width, dtype = self.options.embed_dim, np.dtype(np.float64 if self.dtype == torch.float64 else np.float32)
+        width, dtype = self.settings.embed_dim, np.dtype(np.float64 if self.dtype == torch.float64 else np.float32)
         size, memory = sum(map(len, owned.values())) * 3 * width * dtype.itemsize, psutil.virtual_memory().total
         if folder is None and size > memory:
             raise HetaError(
@@ -169,6 +185,6 @@ class InputStore:
             shape = len(ids), 3 * width
             state = aligned(shape, dtype, np.zeros) if folder is None else scratch_matrix(folder, shape, dtype)
             bound = math.sqrt(6 / (self.placement.plan.schema.nodes[node_type].count + width))  # Xavier's.
-            fill_uniform(state, ids, width, bound, key_of(self.options.seed, "table", node_type))
+            fill_uniform(state, ids, width, bound, key_of(self.settings.seed, "table", node_type))
             tables[node_type] = Table(state, ids, self.device)
         return tables

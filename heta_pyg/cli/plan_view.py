@@ -12,12 +12,13 @@ from rich.table import Column, Table
 from heta_pyg.data.datasets.published import PUBLISHED, published_schema
 from heta_pyg.data.schema import EdgeType, relation_name
 from heta_pyg.errors import HetaError
-from heta_pyg.options import Options, make_options
+from heta_pyg.options import make_options
 from heta_pyg.partitioning.estimate import estimate
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.planner import choose_plan, layout_plan, whole_plan
 from heta_pyg.partitioning.sample_size import Census, counted_census
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import is_whole
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.sampling.census import sampled_census
@@ -34,22 +35,28 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
     if ranks is not None and (options.parts or 0) > ranks:
         raise HetaError(f"{options.parts} parts need at least as many ranks. Raise --ranks, or leave it out.")
     if data in PUBLISHED and options.root is None and not Path(data).exists():
-        whole = whole_plan(published_schema(data, options.prepare), options)
+        settings = options.pick(PlanSettings)
+        whole = whole_plan(published_schema(data, options.prepare), settings)
         traits = traits_of(build_model(whole.schema, options), whole)
-        chosen = choose_plan(whole, options, traits, ranks or options.parts or 1)
-        _compare(chosen, options, traits, ranks, counted_census(options), "the published counts")
+        chosen = choose_plan(whole, settings, traits, ranks or options.parts or 1)
+        _compare(chosen, settings, traits, ranks, counted_census(settings), "the published counts")
         return chosen
     with planned(data, given, None, ranks) as (graph, options, chosen, traits):
+        settings = options.pick(PlanSettings)
         if sum(graph.schema.edges.values()) <= _SAMPLED_EDGES and is_whole(graph):
-            _compare(chosen, options, traits, ranks, sampled_census(graph, options), "one sampled batch")
+            _compare(
+                chosen, settings, traits, ranks, sampled_census(graph, settings, options.seed), "one sampled batch"
+            )
         else:
-            _compare(chosen, options, traits, ranks, counted_census(options), "counts")
+            _compare(chosen, settings, traits, ranks, counted_census(settings), "counts")
     return chosen
 
 
-def print_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int, census: Census, remark: str = "") -> None:
-    placement = Placement.of(plan, ranks, options.untied)
-    costs = estimate(placement, options, traits, census)
+def print_plan(
+    plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int, census: Census, remark: str = ""
+) -> None:
+    placement = Placement.of(plan, ranks, settings.untied)
+    costs = estimate(placement, settings, traits, census)
     figures = (Column(name, justify="right", no_wrap=True) for name in ("edges\na step", "memory", "sent\na step"))
     table = Table(
         "rank",
@@ -69,24 +76,24 @@ def print_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int, ce
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 1000  # No name is broken in a file or a pipe.
     total = decimal(sum(cost.traffic for cost in costs))
-    console.print(f"{plan.layout} layout{', untied' * options.untied}{remark}: {total} sent a step", soft_wrap=True)
+    console.print(f"{plan.layout} layout{', untied' * settings.untied}{remark}: {total} sent a step", soft_wrap=True)
     console.print(table, "")
 
 
 def _compare(
-    chosen: Plan, options: Options, traits: ModelTraits, ranks: int | None, census: Census, basis: str
+    chosen: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None, census: Census, basis: str
 ) -> None:
     ranks = ranks or len(chosen.parts)
     print(f"Predicting {chosen.schema.target!r} with {chosen.depth} layers. The figures are estimates from {basis}.\n")
-    if options.layout != "auto" or options.untied or ranks == 1:
-        print_plan(chosen, options, traits, ranks, census)
+    if settings.layout != "auto" or settings.untied or ranks == 1:
+        print_plan(chosen, settings, traits, ranks, census)
         return
-    print_plan(chosen, options, traits, ranks, census, ", chosen")
+    print_plan(chosen, settings, traits, ranks, census, ", chosen")
     other = "source" if chosen.layout == "meta" else "meta"
     try:
         print_plan(
-            layout_plan(other, whole_plan(chosen.schema, options), options, traits, ranks),
-            options,
+            layout_plan(other, whole_plan(chosen.schema, settings), settings, traits, ranks),
+            settings,
             traits,
             ranks,
             census,

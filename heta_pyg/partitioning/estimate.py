@@ -7,10 +7,10 @@ import numpy as np
 
 from heta_pyg.data.edges import id_dtype
 from heta_pyg.data.schema import NodeType
-from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.sample_size import Census, SampleSize
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.traits import ModelTraits
 
 _VALUE_BYTES, _ID_BYTES = 4, 8
@@ -42,23 +42,23 @@ def seconds(costs: Sequence[RankCost]) -> float:
     return max(cost.work for cost in costs) / _MEMORY_SPEED + max(cost.traffic for cost in costs) / _LINK_SPEED
 
 
-def estimate(placement: Placement, options: Options, traits: ModelTraits, census: Census) -> list[RankCost]:
+def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, census: Census) -> list[RankCost]:
     plan, costs = placement.plan, []
-    for rank, seeds in enumerate(placement.seed_rows(options.batch_size)):
+    for rank, seeds in enumerate(placement.seed_rows(settings.batch_size)):
         part = placement.part(rank)
         if plan.layout == "source":
             whole = census(plan, plan.whole(), len(seeds))
             size, values = share_of(plan, part, whole), _source_values(plan, part, traits, whole)
         else:
-            size, values = census(plan, part, len(seeds)), _meta_values(placement, rank, options, traits)
+            size, values = census(plan, part, len(seeds)), _meta_values(placement, rank, settings, traits)
         summing = len(placement.with_same_weights(rank))
         values += 2 * traits.weights * (summing - 1) / summing
         for node_type, count in size.nodes[0].items():
             if not plan.schema.nodes[node_type].width:
                 others = len(placement.with_same_rows(node_type, rank)) - 1
-                values += count * others * (options.embed_dim + _ID_BYTES / _VALUE_BYTES)
+                values += count * others * (settings.embed_dim + _ID_BYTES / _VALUE_BYTES)
         edges = sum(sum(layer.values()) for layer in size.edges)
-        work, memory = work_of(plan, size, options), memory_of(plan, part, options)
+        work, memory = work_of(plan, size, settings), memory_of(plan, part, settings)
         costs.append(RankCost(int(edges), int(work), int(values * _VALUE_BYTES), memory))
     return costs
 
@@ -71,15 +71,15 @@ def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
     )
 
 
-def work_of(plan: Plan, size: SampleSize, options: Options) -> float:
+def work_of(plan: Plan, size: SampleSize, settings: PlanSettings) -> float:
     nodes = plan.schema.nodes
-    values = sum(count * (nodes[r[0]].width or options.embed_dim) for r, count in size.edges[0].items())
-    values += sum(sum(edges.values()) for edges in size.edges[1:]) * options.hidden
+    values = sum(count * (nodes[r[0]].width or settings.embed_dim) for r, count in size.edges[0].items())
+    values += sum(sum(edges.values()) for edges in size.edges[1:]) * settings.hidden
     learned = sum(count for node_type, count in size.nodes[0].items() if not nodes[node_type].width)
-    return _VALUE_BYTES * (values + _LEARNED_ROW_PASSES * learned * options.embed_dim)
+    return _VALUE_BYTES * (values + _LEARNED_ROW_PASSES * learned * settings.embed_dim)
 
 
-def memory_of(plan: Plan, part: Part, options: Options) -> int:
+def memory_of(plan: Plan, part: Part, settings: PlanSettings) -> int:
     nodes, total = plan.schema.nodes, 0.0
     for relation in part.relations:
         source, _, destination = relation
@@ -87,7 +87,7 @@ def memory_of(plan: Plan, part: Part, options: Options) -> int:
         total += nodes[destination].count * _ID_BYTES * (3 if plan.is_cut(part, source) else 1)
     for node_type, rows in part.rows.items():
         stored = nodes[node_type].width * np.dtype(nodes[node_type].dtype).itemsize
-        total += len(rows) * (stored or 3 * _VALUE_BYTES * options.embed_dim)
+        total += len(rows) * (stored or 3 * _VALUE_BYTES * settings.embed_dim)
     return int(total)
 
 
@@ -95,8 +95,8 @@ def _held(plan: Plan, part: Part, node_type: NodeType) -> float:
     return len(part.rows.get(node_type, ())) / max(1, plan.schema.nodes[node_type].count)
 
 
-def _meta_values(placement: Placement, rank: int, options: Options, traits: ModelTraits) -> float:
-    teams, rows = placement.teams, placement.seed_rows(options.batch_size)
+def _meta_values(placement: Placement, rank: int, settings: PlanSettings, traits: ModelTraits) -> float:
+    teams, rows = placement.teams, placement.seed_rows(settings.batch_size)
     if len(teams) == 1:
         return 0
     values = 0

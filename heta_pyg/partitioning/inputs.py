@@ -19,6 +19,7 @@ from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.file_names import MANIFEST
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.planner import check_plan, choose_plan
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import StoredGraph, is_whole, open_partition
 from heta_pyg.partitioning.traits import ModelTraits
 
@@ -45,7 +46,7 @@ def open_data(data: Data, given: Mapping[str, Any], scratch: Path) -> tuple[Grap
     return graph, replace(options, target=graph.schema.target)
 
 
-def plan_for(graph: Graph, whole: Plan, options: Options, traits: ModelTraits, ranks: int | None = None) -> Plan:
+def plan_for(graph: Graph, whole: Plan, options: PlanSettings, traits: ModelTraits, ranks: int | None = None) -> Plan:
     """The plan for this many ranks, by default one for each part. A partition folder's own is kept where it fits."""
     if options.parts is not None and ranks is not None and options.parts > ranks:
         raise HetaError(

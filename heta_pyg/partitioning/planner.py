@@ -1,4 +1,4 @@
-"""Making plans from a schema and the options, and choosing between them."""
+"""Making plans from a schema and the settings, and choosing between them."""
 
 from dataclasses import replace
 
@@ -6,38 +6,38 @@ from rich.filesize import decimal
 
 from heta_pyg.data.schema import Schema
 from heta_pyg.errors import HetaError
-from heta_pyg.options import Options
 from heta_pyg.partitioning.estimate import estimate, memory_of, seconds
 from heta_pyg.partitioning.meta import meta_parts
 from heta_pyg.partitioning.metatree import Metatree, resolve_metapaths
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.source import source_plan
 from heta_pyg.partitioning.traits import ModelTraits
 
 
-def whole_plan(schema: Schema, options: Options) -> Plan:
+def whole_plan(schema: Schema, settings: PlanSettings) -> Plan:
     """The plan with one part, which says what the model computes."""
-    depth = len(options.fanout)
-    metapaths = resolve_metapaths(schema, options.metapaths, depth)
+    depth = len(settings.fanout)
+    metapaths = resolve_metapaths(schema, settings.metapaths, depth)
     tree = Metatree(schema, depth, metapaths)
     return Plan(schema, "meta", tuple(tree.relations(layer) for layer in range(depth)), metapaths, meta_parts(tree, 1))
 
 
-def layout_plan(layout: str, whole: Plan, options: Options, traits: ModelTraits, ranks: int) -> Plan:
-    """The plan in one layout, for `options.parts` parts or as many as suit the ranks. Refuses what cannot work."""
+def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
+    """The plan in one layout, for `settings.parts` parts or as many as suit the ranks. Refuses what cannot work."""
     if layout == "source":
-        plan = source_plan(whole, options.parts or ranks, options)
+        plan = source_plan(whole, settings.parts or ranks, settings)
     else:
-        count = options.parts or min(ranks, max(1, len(whole.layers[-1])))
+        count = settings.parts or min(ranks, max(1, len(whole.layers[-1])))
         plan = replace(whole, parts=meta_parts(Metatree(whole.schema, whole.depth, whole.metapaths), count))
-    check_plan(plan, options, traits, ranks)
+    check_plan(plan, settings, traits, ranks)
     return plan
 
 
-def check_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int) -> None:
-    if plan.layout == "source" and options.untied:
+def check_plan(plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> None:
+    if plan.layout == "source" and settings.untied:
         raise HetaError("--untied is a way to train a meta plan, and this is the source layout. Pass --layout meta.")
     if plan.layout == "source" and traits.unsplittable:
         raise HetaError(
@@ -49,28 +49,28 @@ def check_plan(plan: Plan, options: Options, traits: ModelTraits, ranks: int) ->
             f"{traits.counts_nodes} normalises over all nodes of a step, which is exact only if each is computed once. "
             f"Pass --layout source, with as many --parts as ranks."
         )
-    largest = max(memory_of(plan, part, options) for part in plan.parts)
-    if options.max_part_size is not None and largest > options.max_part_size:
+    largest = max(memory_of(plan, part, settings) for part in plan.parts)
+    if settings.max_part_size is not None and largest > settings.max_part_size:
         raise HetaError(
             f"The largest of {len(plan.parts)} parts in the {plan.layout} layout takes {decimal(largest)}, and "
-            f"--max-part-size is {decimal(options.max_part_size)}. Raise that or --parts"
+            f"--max-part-size is {decimal(settings.max_part_size)}. Raise that or --parts"
             f"{', or pass --layout source, which can cut relations' if plan.layout == 'meta' else ''}."
         )
 
 
-def choose_plan(whole: Plan, options: Options, traits: ModelTraits, ranks: int) -> Plan:
+def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
     """The layout that was asked for, or the one with the lower estimate. Counts alone decide, so all ranks agree."""
-    if options.layout != "auto" or options.untied:
-        return layout_plan("meta" if options.layout == "auto" else options.layout, whole, options, traits, ranks)
+    if settings.layout != "auto" or settings.untied:
+        return layout_plan("meta" if settings.layout == "auto" else settings.layout, whole, settings, traits, ranks)
     plans, refusals = [], []
     for layout in ("meta", "source"):
         try:
-            plans.append(layout_plan(layout, whole, options, traits, ranks))
+            plans.append(layout_plan(layout, whole, settings, traits, ranks))
         except HetaError as refusal:
             refusals.append(refusal)
     if not plans:
         raise refusals[0 if traits.unsplittable else 1]
     if len(plans) == 1 or len(plans[-1].parts) == 1:
         return plans[0]
-    census = counted_census(options)
-    return min(plans, key=lambda plan: seconds(estimate(Placement.of(plan, ranks), options, traits, census)))
+    census = counted_census(settings)
+    return min(plans, key=lambda plan: seconds(estimate(Placement.of(plan, ranks), settings, traits, census)))

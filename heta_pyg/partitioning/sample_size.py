@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from heta_pyg.data.schema import EdgeType, NodeType
-from heta_pyg.options import Options
 from heta_pyg.partitioning.plan import Part, Plan
+from heta_pyg.partitioning.settings import PlanSettings
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class SampleSize:
 Census = Callable[[Plan, Part, int], SampleSize]
 
 
-def counted_census(options: Options) -> Census:
+def counted_census(settings: PlanSettings) -> Census:
     """From counts alone, as if all nodes of a type had the same degree. Skewed degrees make real samples smaller."""
 
     def census(plan: Plan, part: Part, seeds: int) -> SampleSize:
@@ -31,12 +31,14 @@ def counted_census(options: Options) -> Census:
         degrees = {r: count / max(1, schema.nodes[r[2]].count) for r, count in schema.edges.items()}
         nodes: list[dict[NodeType, float]] = [{schema.target: seeds}]
         edges: list[dict[EdgeType, float]] = []
-        for layer, fanout in zip(reversed(range(plan.depth)), options.fanout, strict=True):
+        for layer, fanout in zip(reversed(range(plan.depth)), settings.fanout, strict=True):
             above, drawn, draws = nodes[0], {}, Counter[NodeType]()
             for relation in dict.fromkeys(part.shared[layer] + part.local[layer]):
                 others = above[relation[2]] - (seeds if relation[2] == schema.target else 0)
                 count = seeds * (relation in part.shared[layer]) + others * (relation in part.local[layer])
-                rivals = [r for r in plan.layers[layer] if r[2] == relation[2]] if options.fanout_across else [relation]
+                rivals = (
+                    [r for r in plan.layers[layer] if r[2] == relation[2]] if settings.fanout_across else [relation]
+                )
                 kept = 1 if fanout < 0 else min(1, fanout / max(1, sum(degrees[r] for r in rivals)))
                 drawn[relation] = count * degrees[relation] * kept
                 draws[relation[0]] += round(drawn[relation])

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from heta_pyg.data.schema import NodeType
-from heta_pyg.options import Options
 from heta_pyg.partitioning.estimate import memory_of, share_of, work_of
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.settings import PlanSettings
 
 # A cut adds traffic, so it is made for balance only while one part has this many times the mean work.
 _BAD_IMBALANCE = 1.5
@@ -15,17 +15,17 @@ Cuts = dict[NodeType, int]
 Measure = Callable[[Part], float]
 
 
-def source_plan(whole: Plan, count: int, options: Options) -> Plan:
+def source_plan(whole: Plan, count: int, settings: PlanSettings) -> Plan:
     """Spread the types of a one-part plan over `count` parts, with as few cuts as will do."""
-    sample = counted_census(options)(whole, whole.whole(), options.batch_size)
+    sample = counted_census(settings)(whole, whole.whole(), settings.batch_size)
 
     def work(part: Part) -> float:
-        return work_of(whole, share_of(whole, part, sample), options)
+        return work_of(whole, share_of(whole, part, sample), settings)
 
     def memory(part: Part) -> float:
-        return memory_of(whole, part, options)
+        return memory_of(whole, part, settings)
 
-    mean, limit = work(whole.whole()) / count, options.max_part_size
+    mean, limit = work(whole.whole()) / count, settings.max_part_size
     parts = _cut_until(whole, count, work, _BAD_IMBALANCE * mean)
     if limit is not None and max(map(memory, parts)) > limit:
         parts = _cut_until(whole, count, memory, limit)

@@ -2,8 +2,10 @@
 
 import os
 import shutil
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,6 @@ from heta_pyg.data.schema import EdgeType
 from heta_pyg.errors import HetaError
 from heta_pyg.files import map_array, write_array, write_chunks, write_json, written_aside
 from heta_pyg.kernels.csc import offsets
-from heta_pyg.options import PLAN_OPTIONS, Options
 from heta_pyg.partitioning import file_names as names
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.stored import open_partition
@@ -31,7 +32,9 @@ def check_destination(folder: Path, overwrite: bool) -> None:
         raise HetaError(f"{folder} holds {others[0]} beside the partition. Move that away, or choose another --out.")
 
 
-def write_partition(folder: Path, graph: Graph, plan: Plan, options: Options, overwrite: bool = False) -> Plan:
+def write_partition(
+    folder: Path, graph: Graph, plan: Plan, remembered: Mapping[str, Any], overwrite: bool = False
+) -> Plan:
     """Write one relation at a time, and return the plan with the numbers of edges as stored."""
     check_destination(folder, overwrite)
     files = [names.files_of(plan, part, graph.extras) for part in plan.parts]
@@ -54,7 +57,6 @@ def write_partition(folder: Path, graph: Graph, plan: Plan, options: Options, ov
                 _share(staging / name, aside / names.part_folder(number) / name)
         shutil.rmtree(staging)
         plan = replace(plan, schema=replace(plan.schema, edges=edges))
-        remembered = {name: getattr(options, name) for name in PLAN_OPTIONS} | {"model": options.model_name}
         manifest = {
             "format": names.FORMAT,
             "version": names.VERSION,

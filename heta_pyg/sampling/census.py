@@ -8,23 +8,23 @@ from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.kernels.hashing import key_of, shuffled
-from heta_pyg.options import Options
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.sample_size import Census, SampleSize
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.sampling.sampler import Draw, MetaSampler
 
 
-def sampled_census(graph: Graph, options: Options) -> Census:
+def sampled_census(graph: Graph, settings: PlanSettings, seed: int) -> Census:
     """Counts by sampling one batch."""
-    order = shuffled(graph.splits["train"], key_of(options.seed, "order", 0))
+    order = shuffled(graph.splits["train"], key_of(seed, "order", 0))
     sorted_graph = replace(graph, edges=OnDemand({r: cache(partial(graph.csc, r)) for r in graph.edges}))
 
     def census(plan: Plan, part: Part, seeds: int) -> SampleSize:
         alone = Placement.of(replace(plan, layout="meta", parts=(part,)), 1)
-        sampler = MetaSampler(sorted_graph, alone, Ranks(), 0, options.fanout_across)
-        draw = Draw((options.seed, 1), len(order[:seeds]), Exchanges(Ranks()))
-        blocks, inputs = sampler.sample(order[:seeds], options.fanout, draw)
+        sampler = MetaSampler(sorted_graph, alone, Ranks(), 0, settings.fanout_across)
+        draw = Draw((seed, 1), len(order[:seeds]), Exchanges(Ranks()))
+        blocks, inputs = sampler.sample(order[:seeds], settings.fanout, draw)
         return SampleSize(
             [{t: len(ids) for t, ids in nodes.items()} for nodes in (inputs, *(block.nodes for block in blocks))],
             [{relation: len(edges.indices) for relation, edges in block.edges.items()} for block in blocks],

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.store import InputStore
+from heta_pyg.cache.store import InputStore, StoreSettings
 from heta_pyg.data.datasets import accuracy
 from heta_pyg.data.labels import distinct
 from heta_pyg.devices import CPU, autocast, choose_device
@@ -27,6 +27,7 @@ from heta_pyg.nn.batch import Batch
 from heta_pyg.options import make_options
 from heta_pyg.partitioning.inputs import Data, open_data, plan_for
 from heta_pyg.partitioning.planner import whole_plan
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.sampling.sampler import make_sampler
 from heta_pyg.training import inference
 from heta_pyg.training.feed import Feed, Job
@@ -87,9 +88,11 @@ class Engine:
             with self.ranks.together():
                 self.device = choose_device(given.device)
                 self.graph, self.options = open_data(data, options, self.scratch)
-                self.digest, whole = self.graph.digest(), whole_plan(self.graph.schema, self.options)
+                self.digest, whole = self.graph.digest(), whole_plan(self.graph.schema, self.options.pick(PlanSettings))
                 self.model = build_model(self.graph.schema, self.options)
-                self.plan = plan_for(self.graph, whole, self.options, traits_of(self.model, whole), self.ranks.size)
+                self.plan = plan_for(
+                    self.graph, whole, self.options.pick(PlanSettings), traits_of(self.model, whole), self.ranks.size
+                )
                 self.autocast()
             check_agreement(self.ranks, self.digest, self.options, self.plan, self.device)
             self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
@@ -98,7 +101,9 @@ class Engine:
                 self.ranks if self.device == CPU else stack.enter_context(second_group(self.ranks, given.timeout))
             )
             with self.ranks.together():
-                self.store = InputStore(graph, self.placement, self.ranks, self.options, self.device, self.scratch)
+                self.store = InputStore(
+                    graph, self.placement, self.ranks, self.options.pick(StoreSettings), self.device, self.scratch
+                )
                 sampler = make_sampler(graph, self.placement, sampling, self.options.fanout_across)
                 self.model.to(self.device, self.store.dtype)
             self.feed = Feed(sampler, self.store, graph.labels, self.stages)

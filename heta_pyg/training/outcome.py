@@ -62,7 +62,7 @@ def conclude(
             write_json(folder / run_folder.RESULT, result)
             report = RunReport(
                 title=folder.resolve().name,
-                settings={name: getattr(options, name) for name in MODEL_OPTIONS} | {"model": options.model_name},
+                settings=options.to_json(MODEL_OPTIONS),
                 result=result,
                 steps=run_folder.read_steps(folder),
                 validation=[(e.step, e.val_accuracy) for e in checkpoint.evaluations if e.val_accuracy is not None],

@@ -60,8 +60,7 @@ def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict
 
 
 def describe_run(engine: Engine, data: object) -> dict[str, Any]:
-    options = {name: getattr(engine.options, name) for name in MODEL_OPTIONS}
-    options |= {"model": engine.options.model_name, "metapaths": engine.plan.metapaths}
+    options = engine.options.to_json(MODEL_OPTIONS) | {"metapaths": engine.plan.metapaths}
     parts = {part.team: part.relations for part in engine.plan.parts if not part.idle}
     root = engine.options.root
     record = {

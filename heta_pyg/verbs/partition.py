@@ -14,11 +14,12 @@ from torch_geometric.data import HeteroData
 from heta_pyg.data.graph import Graph
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write
-from heta_pyg.options import DEFAULT_FANOUT, Options
+from heta_pyg.options import DEFAULT_FANOUT, PLAN_OPTIONS, Options
 from heta_pyg.partitioning.inputs import Data, open_data, plan_for
 from heta_pyg.partitioning.metatree import Metapath
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.planner import whole_plan
+from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.partitioning.write import write_partition
@@ -66,7 +67,7 @@ def partition(
     given = {"parts": num_parts, "target": target, "metapaths": metapaths, "layout": layout, **options}
     with planned(data, given, None if out is None else Path(out)) as (graph, settings, plan, _):
         if out is not None:
-            plan = write_partition(Path(out), graph, plan, settings, overwrite)
+            plan = write_partition(Path(out), graph, plan, settings.to_json(PLAN_OPTIONS), overwrite)
         if isinstance(data, HeteroData) and settings.prepare is None:
             return plan, [_select(data, graph, plan, part) for part in plan.parts]
         return plan, [_convert(graph, plan, part) for part in plan.parts]
@@ -84,9 +85,9 @@ def planned(
         raise cannot_write(out or Path(tempfile.gettempdir()), error) from error
     with scratch:
         graph, options = open_data(data, given, Path(scratch.name))
-        whole = whole_plan(graph.schema, options)
+        whole = whole_plan(graph.schema, options.pick(PlanSettings))
         traits = traits_of(build_model(graph.schema, options), whole)
-        yield graph, options, plan_for(graph, whole, options, traits, ranks), traits
+        yield graph, options, plan_for(graph, whole, options.pick(PlanSettings), traits, ranks), traits
 
 
 def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:

@@ -34,7 +34,7 @@ def as_csc(graph):
 
 def partitioned(graph, folder, layers=3):
     options = Options(fanout=(2,) * layers)
-    write_partition(folder, graph, whole_plan(graph.schema, options), options)
+    write_partition(folder, graph, whole_plan(graph.schema, options), {})
     return open_partition(folder).graph()
 
 
