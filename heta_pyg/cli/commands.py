@@ -13,7 +13,7 @@ from heta_pyg.cli import parameters as p
 from heta_pyg.cli.process import import_libraries, keep_freed_memory
 from heta_pyg.distributed.launch import is_local_rank, run_local_ranks
 from heta_pyg.errors import HetaError
-from heta_pyg.options import OPTION_NAMES, PLAN_OPTIONS, make_options
+from heta_pyg.options import OPTION_NAMES, make_options
 
 app = typer.Typer(
     add_completion=False,
@@ -148,14 +148,14 @@ def partition(
     from heta_pyg.cli.plan_view import print_plan
     from heta_pyg.partitioning.sample_size import counted_census
     from heta_pyg.partitioning.settings import PlanSettings
-    from heta_pyg.partitioning.write import check_destination, write_partition
-    from heta_pyg.verbs.partition import planned
+    from heta_pyg.partitioning.write import check_destination
+    from heta_pyg.verbs.partition import planned, store
 
     check_destination(out, overwrite)
-    with planned(data, options, out) as (graph, resolved, chosen, traits):
-        settings = resolved.pick(PlanSettings)
-        print_plan(chosen, settings, traits, parts, counted_census(settings), ", estimated from counts")
-        write_partition(out, graph, chosen, resolved.to_json(PLAN_OPTIONS), overwrite)
+    with planned(data, options, out) as problem:
+        settings = problem.options.pick(PlanSettings)
+        print_plan(problem.plan, settings, problem.traits, parts, counted_census(settings), ", estimated from counts")
+        store(problem, out, overwrite)
     print(f"Wrote {parts} part{'s' * (parts > 1)} to {out}")
 
 

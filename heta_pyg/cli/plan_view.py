@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column, Table
 
-from heta_pyg.data.datasets.published import PUBLISHED, published_schema
+from heta_pyg.data.datasets.published import PUBLISHED, published_counts
 from heta_pyg.data.schema import EdgeType, relation_name
 from heta_pyg.errors import HetaError
 from heta_pyg.options import make_options
@@ -22,7 +22,8 @@ from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import is_whole
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.sampling.census import sampled_census
-from heta_pyg.training.models import build_model, traits_of
+from heta_pyg.training.models import ModelSettings, build_model, traits_of
+from heta_pyg.training.problem import Problem
 from heta_pyg.verbs.partition import planned
 
 # Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
@@ -35,21 +36,24 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
     if ranks is not None and (options.parts or 0) > ranks:
         raise HetaError(f"{options.parts} parts need at least as many ranks. Raise --ranks, or leave it out.")
     if data in PUBLISHED and options.root is None and not Path(data).exists():
-        settings = options.pick(PlanSettings)
-        whole = whole_plan(published_schema(data, options.prepare), settings)
-        traits = traits_of(build_model(whole.schema, options), whole)
+        counts, settings = published_counts(data, options.prepare), options.pick(PlanSettings)
+        whole = whole_plan(counts.schema, counts.roots, settings)
+        traits = traits_of(build_model(counts.schema, counts.roots, counts.outputs, options.pick(ModelSettings)), whole)
         chosen = choose_plan(whole, settings, traits, ranks or options.parts or 1)
         _compare(chosen, settings, traits, ranks, counted_census(settings), "the published counts")
         return chosen
-    with planned(data, given, None, ranks) as (graph, options, chosen, traits):
-        settings = options.pick(PlanSettings)
-        if sum(graph.schema.edges.values()) <= _SAMPLED_EDGES and is_whole(graph):
-            _compare(
-                chosen, settings, traits, ranks, sampled_census(graph, settings, options.seed), "one sampled batch"
-            )
-        else:
-            _compare(chosen, settings, traits, ranks, counted_census(settings), "counts")
-    return chosen
+    with planned(data, given, None, ranks) as problem:
+        _compare(problem.plan, problem.options.pick(PlanSettings), problem.traits, ranks, *_census(problem))
+    return problem.plan
+
+
+def _census(problem: Problem) -> tuple[Census, str]:
+    """The best count of a step's sample that is quick to make, and what it comes from."""
+    graph, settings, seed = problem.dataset.graph, problem.options.pick(PlanSettings), problem.options.seed
+    if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph):
+        return counted_census(settings), "counts"
+    order = problem.task.training_order(seed, epoch=0)
+    return sampled_census(graph, settings, lambda size: problem.task.seeds(order[:size]), seed), "one sampled batch"
 
 
 def print_plan(
@@ -84,7 +88,8 @@ def _compare(
     chosen: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None, census: Census, basis: str
 ) -> None:
     ranks = ranks or len(chosen.parts)
-    print(f"Predicting {chosen.schema.target!r} with {chosen.depth} layers. The figures are estimates from {basis}.\n")
+    roots = " and ".join(map(repr, chosen.roots))
+    print(f"Predicting {roots} with {chosen.depth} layers. The figures are estimates from {basis}.\n")
     if settings.layout != "auto" or settings.untied or ranks == 1:
         print_plan(chosen, settings, traits, ranks, census)
         return
@@ -92,7 +97,7 @@ def _compare(
     other = "source" if chosen.layout == "meta" else "meta"
     try:
         print_plan(
-            layout_plan(other, whole_plan(chosen.schema, settings), settings, traits, ranks),
+            layout_plan(other, whole_plan(chosen.schema, chosen.roots, settings), settings, traits, ranks),
             settings,
             traits,
             ranks,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from heta_pyg.data.graph import Graph
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 from heta_pyg.files import written_aside
@@ -77,7 +77,7 @@ https://creativecommons.org/licenses/by-sa/3.0/
 """
 
 
-def demo_graph() -> Graph:
+def read_demo() -> Dataset:
     with tempfile.TemporaryDirectory() as folder:
         return read_tables(write_demo(Path(folder)))
 

@@ -1,15 +1,14 @@
-"""The form that every reader gives a graph."""
+"""Nodes, edges and features."""
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from heta_pyg.data.edges import CSC, Cut, EdgeList
-from heta_pyg.data.labels import class_ids, labelled_splits
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import row_chunks
@@ -21,48 +20,28 @@ _DIGEST_ROWS = 1024
 
 @dataclass(frozen=True)
 class Graph:
-    """A graph with a node classification task. Large arrays may be mapped files, and are never written to.
+    """Large arrays may be mapped files, and are never written to.
 
     Attributes:
         features: `[count, width]` in float16, float32 or float64, for the types that have features.
         edges: Each relation's edges.
-        labels: The class of each target node, or -1.
-        splits: The sorted ids of the labelled `train`, `val` and `test` nodes.
-        notes: What users should be told about how their input was read.
-        about: Small facts for JSON that partitions and runs keep, such as `benchmark` or `class_names`.
-        extras: Plain arrays that they keep too, such as the users' own ids. The keys are fixed names of ours.
     """
 
     schema: Schema
     features: Mapping[NodeType, np.ndarray]
     edges: Mapping[EdgeType, EdgeList | CSC]
-    labels: np.ndarray
-    splits: Mapping[str, np.ndarray]
-    notes: tuple[str, ...] = ()
-    about: Mapping[str, Any] = field(default_factory=dict)
-    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def build(
         cls,
         counts: Mapping[NodeType, int],
         features: Mapping[NodeType, np.ndarray],
-        edges: Mapping[EdgeType, EdgeList],
-        target: NodeType,
-        labels: np.ndarray,
-        splits: Mapping[str, np.ndarray],
-        classes: int | None = None,
+        edges: Mapping[EdgeType, EdgeList | CSC],
     ) -> Self:
-        """Check shapes, labels and splits, and describe the graph. `check_values` reads the large arrays.
-
-        In `labels`, NaN and negative values mean unlabelled. Such nodes are left out of the splits.
-        """
+        """Check the shapes, and describe the graph. `check_values` reads the large arrays."""
         nodes = {name: _describe(name, count, features.get(name)) for name, count in counts.items()}
-        labels = class_ids(target, labels, counts[target])
-        splits, notes = labelled_splits(target, labels, splits)
         sizes = {relation: len(edge_list) for relation, edge_list in edges.items()}
-        schema = Schema(nodes, sizes, target, max(classes or 0, int(labels.max()) + 1))
-        return cls(schema, features, edges, labels, splits, notes)
+        return cls(Schema(nodes, sizes), features, edges)
 
     def check_values(self) -> None:
         """Refuse ids out of range and features that are not finite. The kernels rely on this."""
@@ -95,13 +74,14 @@ class Graph:
         edges.count_degrees(degrees)
         return offsets(degrees)
 
-    def digest(self) -> str:
-        """Tells graphs apart: by all edges in any order, all labels and splits, and a spread of feature rows."""
-        digest = hashlib.blake2b(json.dumps(self.schema.to_json()).encode(), digest_size=16)
+    def digest(self, facts: Mapping[str, Any] | None = None, arrays: Iterable[np.ndarray] = ()) -> str:
+        """Tells graphs apart: by all edges in any order, a spread of feature rows, and what a task adds."""
+        described = {**self.schema.to_json(), **(facts or {})}
+        digest = hashlib.blake2b(json.dumps(described).encode(), digest_size=16)
         for edges in self.edges.values():
             listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
             digest.update(str(sum(sum_of_hashes(*chunk) for chunk in listed.chunks()) % 2**64).encode())
-        for array in (self.labels, *self.splits.values()):
+        for array in arrays:
             digest.update(array.tobytes())
         for node_type in self.schema.nodes:
             if (matrix := self.features.get(node_type)) is not None:

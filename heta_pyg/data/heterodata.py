@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch_geometric.data import HeteroData
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.errors import HetaError, choices
 
@@ -20,20 +22,19 @@ _SPLIT_ATTRIBUTES = {
 }
 
 
-def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Graph:
+def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Dataset:
     stores = dict(data.node_items())
     target = _choose_target(stores, target)
     ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
     counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
     features = {name: feature_matrix(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
-    return Graph.build(
+    graph = Graph.build(
         counts,
         {node_type: matrix for node_type, matrix in features.items() if matrix.shape[1]},
         {relation: _edges(relation, store) for relation, store in data.edge_items()},
-        target,
-        _array(stores[target]["y"], f"y of node type {target!r}"),
-        _splits(target, stores[target], counts[target]),
     )
+    values = _array(stores[target]["y"], f"y of node type {target!r}")
+    return Dataset(graph, Labels(target, values, _splits(target, stores[target], counts[target])))
 
 
 def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> NodeType:

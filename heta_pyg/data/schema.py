@@ -3,8 +3,11 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+import numpy as np
+
 NodeType = str
 EdgeType = tuple[str, str, str]
+NodeIds = dict[NodeType, np.ndarray]
 
 
 def relation_name(relation: EdgeType) -> str:
@@ -23,12 +26,10 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Schema:
-    """Node types, relations with their numbers of edges, and the task. The order of both dicts is the schema order."""
+    """Node types, and relations with their numbers of edges. The order of both dicts is the schema order."""
 
     nodes: dict[NodeType, Nodes]
     edges: dict[EdgeType, int]
-    target: NodeType
-    classes: int
 
     def into(self, node_type: NodeType) -> tuple[EdgeType, ...]:
         return tuple(relation for relation in self.edges if relation[2] == node_type)
@@ -37,12 +38,10 @@ class Schema:
         return {
             "nodes": [{"name": name, **asdict(nodes)} for name, nodes in self.nodes.items()],
             "edges": [{"name": list(relation), "count": count} for relation, count in self.edges.items()],
-            "target": self.target,
-            "classes": self.classes,
         }
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
         nodes = {entry["name"]: Nodes(entry["count"], entry["width"], entry["dtype"]) for entry in content["nodes"]}
         edges = {tuple(entry["name"]): entry["count"] for entry in content["edges"]}
-        return cls(nodes, edges, content["target"], content["classes"])
+        return cls(nodes, edges)

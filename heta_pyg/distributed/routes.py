@@ -1,7 +1,7 @@
 """How one layer's partial aggregations reach the ranks that use them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import torch
@@ -29,30 +29,33 @@ class ToAll:
 
     Attributes:
         teams: If ranks also split the rows, the ranks of each team, which compute the same relations.
-        rows: With `teams`, the rows that each rank computes and keeps.
+        rows: With `teams`, the rows of each type that each rank computes and keeps.
     """
 
     exchanges: Exchanges
     teams: Sequence[Sequence[int]] = ()
-    rows: Sequence[range] = ()
+    rows: Mapping[str, Sequence[range]] = field(default_factory=dict)
 
     def collect(self, partials: Partials, relations: Sequence[Relation]) -> list[Partials]:
         by_rank = _by_relation(relations, self.exchanges.gather([partials.get(relation) for relation in relations]))
         return [self._join(by_rank, team) for team in self.teams] if self.teams else by_rank
 
     def _join(self, by_rank: list[Partials], team: Sequence[int]) -> Partials:
-        kept = self.rows[self.exchanges.ranks.rank]
-        overlaps = {}
+        overlaps = {node_type: self._overlaps(rows, team) for node_type, rows in self.rows.items()}
+        return {
+            relation: cat([by_rank[rank][relation][rows] for rank, rows in overlaps[relation[2]].items()])
+            for relation in by_rank[team[0]]
+        }
+
+    def _overlaps(self, rows: Sequence[range], team: Sequence[int]) -> dict[int, slice]:
+        """Which of each member's rows this rank keeps."""
+        kept, overlaps = rows[self.exchanges.ranks.rank], {}
         for rank in team:
-            theirs = self.rows[rank]
+            theirs = rows[rank]
             start, stop = max(kept.start, theirs.start), min(kept.stop, theirs.stop)
             if start < stop:
                 overlaps[rank] = slice(start - theirs.start, stop - theirs.start)
-        overlaps = overlaps or {team[0]: slice(0)}
-        return {
-            relation: cat([by_rank[rank][relation][rows] for rank, rows in overlaps.items()])
-            for relation in by_rank[team[0]]
-        }
+        return overlaps or {team[0]: slice(0)}
 
 
 @dataclass(frozen=True)

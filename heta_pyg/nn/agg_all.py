@@ -82,7 +82,7 @@ class AggAll(nn.Module):
             return self.over(block.route, partials)
         shared, local = {}, {}
         for relation, tensor in partials.items():
-            boundary = seeds.count - block.edges[relation].start if relation[2] == seeds.target else 0
+            boundary = seeds.counts.get(relation[2], 0) - block.edges[relation].start
             if relation in seeds.shared:
                 shared[relation] = tensor[:boundary]
             if relation in seeds.local:

@@ -6,27 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.schema import NodeIds, NodeType
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.sampling.blocks import Block
 
 
 @dataclass(frozen=True)
-class Batch:
-    """One rank's share of a step.
+class Sample:
+    """What one rank needs to turn seeds into vectors.
 
     Attributes:
-        seeds: The ids of the nodes that the model returns logits for on this rank. Each seed is on one rank.
-        y: Their labels.
-        size: The number of seeds on all ranks together. Divide a summed loss by it.
+        roots: For each type of seed, the ids of those whose vectors count on this rank. Each seed is on one rank.
         x: The input rows of each type. Index them, as in `x[type][:]`, to get a tensor.
         input_ids: The nodes that those are.
         blocks: What each layer computes.
     """
 
-    seeds: np.ndarray
-    y: Tensor
-    size: int
+    roots: NodeIds
     x: dict[NodeType, Input]
     input_ids: Mapping[NodeType, np.ndarray]
     blocks: list[Block]
@@ -34,3 +30,18 @@ class Batch:
     @property
     def input_nodes(self) -> int:
         return sum(map(len, self.x.values()))
+
+
+@dataclass(frozen=True)
+class Batch(Sample):
+    """One rank's share of a step.
+
+    Attributes:
+        seeds: The ids of the nodes that the model answers for on this rank.
+        y: What it should answer for them, as the task's loss takes it.
+        size: The number of seeds on all ranks together. Divide a summed loss by it.
+    """
+
+    seeds: np.ndarray
+    y: Tensor
+    size: int

@@ -1,6 +1,6 @@
 """The base of all models."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import torch
@@ -36,7 +36,7 @@ class HGNN(nn.Module):
         conv: Makes any bipartite PyG conv from `(relation, (source width, destination width), output width)`.
         aggr: `"sum"`, `"mean"`, `"max"`, `"min"`, or a function of the list of the relations' outputs.
         root: Whether to add a linear map of the node itself, one for each type.
-        head: Whether a linear map gives the classes. If not, the last layer does.
+        head: Whether a linear map gives the outputs. If not, the last layer does.
         activation: Applied between layers.
         layer: In place of `conv`, `aggr` and `root`: makes a whole layer from `(spec, index, output width)`.
     """
@@ -58,17 +58,21 @@ class HGNN(nn.Module):
             layer = partial(RelationLayer, conv=conv, aggr=aggr, root=root)
         assert layer is not None
         self.spec, self.activation = spec, activation
-        self.widths = [spec.hidden] * (spec.layers - 1) + [spec.hidden if head else spec.classes]
+        self.widths = [spec.hidden] * (spec.layers - 1) + [spec.hidden if head else spec.outputs]
         self.layers = nn.ModuleList(layer(spec, index, width) for index, width in enumerate(self.widths))
         with spec.seeded("head"):
-            self.head: nn.Module = nn.Linear(spec.hidden, spec.classes) if head else nn.Identity()
+            self.head: nn.Module = nn.Linear(spec.hidden, spec.outputs) if head else nn.Identity()
 
     def forward(self, batch: Batch) -> Tensor:
-        """`[len(batch.seeds), classes]`. Every rank must call this and then `backward`, even with no seeds."""
-        h: Mapping[NodeType, Input] = batch.x
-        for block in batch.blocks:
+        """`[len(batch.seeds), outputs]`. Every rank must call this and then `backward`, even with no seeds."""
+        last = batch.blocks[-1]
+        h = self.run_layers(batch.x, batch.blocks)
+        return last.exchanges.finish(self.logits(h, last, len(batch.seeds)))[0]
+
+    def run_layers(self, h: Mapping[NodeType, Input], blocks: Sequence[Block]) -> Mapping[NodeType, Input]:
+        for block in blocks:
             h = self.run_layer(h, block)
-        return batch.blocks[-1].exchanges.finish(self.logits(h, batch.blocks[-1], len(batch.seeds)))[0]
+        return h
 
     def logits(self, h: Mapping[NodeType, Input], block: Block, count: int) -> Tensor:
         """`classify` on the last layer's output, or on no rows if this rank scores none."""
@@ -87,7 +91,7 @@ class HGNN(nn.Module):
         return {node_type: self.dropout(self.activation(rows), block, node_type) for node_type, rows in h.items()}
 
     def classify(self, h: Tensor, block: Block) -> Tensor:
-        """Logits from the last layer's rows of the target type."""
+        """The outputs of any task, from the last layer's rows of the target type."""
         return self.head(h)
 
     def dropout(

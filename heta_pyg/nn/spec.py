@@ -19,6 +19,8 @@ class ModelSpec:
     Attributes:
         in_channels: For each node type, the width of its features or learned rows.
         relations: All relations of the graph, in schema order.
+        target: The type whose rows the model's head reads.
+        classes: Another name for `outputs`.
     """
 
     in_channels: dict[NodeType, int]
@@ -30,6 +32,11 @@ class ModelSpec:
     heads: int = 4
     dropout: float = 0.5
     seed: int = 0
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers the task wants for a node."""
+        return self.classes
 
     def widths(self, layer: int) -> dict[NodeType, int]:
         """The input widths of a layer."""

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 
-from heta_pyg.data.labels import SPLITS
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.partitioning.plan import Part, Plan
 
-MANIFEST, FORMAT, VERSION = "manifest.json", "heta_pyg partition", 1
+FORMAT, VERSION = "heta_pyg partition", 2
 CUT_ARRAYS = ("indptr", "indices", "skipped")
 
 
@@ -22,13 +21,14 @@ def features_file(plan: Plan, node_type: NodeType, rows: range | None = None) ->
     return f"type-{list(plan.schema.nodes).index(node_type)}{_cut(plan, node_type, rows)}.features.npy"
 
 
-def extra_file(name: str) -> str:
-    return f"extra.{name}.npy"
+def array_file(stem: str) -> str:
+    """Of an array beside the graph, which every part has."""
+    return f"{stem}.npy"
 
 
-def files_of(plan: Plan, part: Part, extras: Iterable[str]) -> set[str]:
+def files_of(plan: Plan, part: Part, stems: Iterable[str]) -> set[str]:
     schema, types = plan.schema, {*part.rows, *(relation[2] for relation in part.relations)}
-    names = {*(f"{name}.npy" for name in ("labels", *SPLITS)), *map(extra_file, extras)}
+    names = set(map(array_file, stems))
     names |= {features_file(plan, t, rows) for t, rows in part.rows.items() if schema.nodes[t].width}
     names |= {relation_file(plan, relation, "indptr") for relation in schema.edges if relation[2] in types}
     for relation in part.relations:

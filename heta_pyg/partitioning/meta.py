@@ -21,7 +21,7 @@ def meta_parts(tree: Metatree, count: int) -> tuple[Part, ...]:
 def _part(tree: Metatree, subtrees: Sequence[Subtree], index: int) -> Part:
     schema = tree.schema
     types = {node_type for subtree in subtrees for relation in subtree.relations for node_type in relation[::2]}
-    types.add(schema.target)  # Even if no relation reaches it.
+    types.update(tree.roots)  # Even if no relation reaches them.
     return Part(
         shared=_by_layer(tree, (use for subtree in subtrees for use in subtree.shared)),
         local=_by_layer(tree, (use for subtree in subtrees for use in subtree.local)),

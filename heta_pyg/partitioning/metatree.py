@@ -32,7 +32,9 @@ class Subtree:
         return {relation for _, relation in self.shared | self.local}
 
 
-def resolve_metapaths(schema: Schema, metapaths: Sequence[Metapath], depth: int) -> tuple[tuple[EdgeType, ...], ...]:
+def resolve_metapaths(
+    schema: Schema, roots: Sequence[NodeType], metapaths: Sequence[Metapath], depth: int
+) -> tuple[tuple[EdgeType, ...], ...]:
     resolved = []
     for metapath in metapaths:
         steps = metapath.split(",") if isinstance(metapath, str) else metapath
@@ -43,22 +45,24 @@ def resolve_metapaths(schema: Schema, metapaths: Sequence[Metapath], depth: int)
             )
         path: list[EdgeType] = []
         for step in steps:
-            path.append(_resolve_step(schema, path[-1][0] if path else schema.target, step))
+            path.append(_resolve_step(schema, [path[-1][0]] if path else roots, step))
         resolved.append(tuple(path))
     return tuple(resolved)
 
 
 class Metatree:
-    """The metagraph unrolled from the target, breadth-first or along metapaths.
+    """The metagraph unrolled from its roots, the types of the seeds, breadth-first or along metapaths.
 
     A vertex `(layer, type)` is that type's output of that layer, and layer -1 is the input. Equal vertices of the
     tree are merged, so its size grows with depth times relations, also where the metagraph has cycles.
     """
 
-    def __init__(self, schema: Schema, depth: int, metapaths: Sequence[Sequence[EdgeType]] = ()) -> None:
-        self.schema, self.depth = schema, depth
+    def __init__(
+        self, schema: Schema, roots: Sequence[NodeType], depth: int, metapaths: Sequence[Sequence[EdgeType]] = ()
+    ) -> None:
+        self.schema, self.roots, self.depth = schema, roots, depth
         self.graph = nx.MultiDiGraph()
-        self.graph.add_node((depth - 1, schema.target))
+        self.graph.add_nodes_from((depth - 1, root) for root in roots)
         for hop, layer in enumerate(reversed(range(depth))):
             named = {path[hop] for path in metapaths if hop < len(path)}
             for node_type in self.types(layer):
@@ -75,12 +79,12 @@ class Metatree:
         return tuple(relation for relation in self.schema.edges if (layer, relation) in used)
 
     def subtrees(self) -> list[Subtree]:
-        """Split at the root's children, which are the last layer's relations."""
-        for_seeds = self._uses_at([(layer, self.schema.target) for layer in range(self.depth)])
-        roots = self.relations(self.depth - 1)
-        subtrees = [self._subtree(root, {use for use in for_seeds if use[1] == root}) for root in roots]
+        """Split at the roots' children, which are the last layer's relations."""
+        for_seeds = self._uses_at([(layer, root) for layer in range(self.depth) for root in self.roots])
+        children = self.relations(self.depth - 1)
+        subtrees = [self._subtree(child, {use for use in for_seeds if use[1] == child}) for child in children]
         # A metapath can name a relation into the target at an inner layer only. It goes where it is needed anyway.
-        for use in sorted(use for use in for_seeds if use[1] not in roots):
+        for use in sorted(use for use in for_seeds if use[1] not in children):
             index = next(index for index, subtree in enumerate(subtrees) if use in subtree.local)
             subtrees[index] = self._subtree(subtrees[index].root, {*subtrees[index].shared, use})
         return subtrees
@@ -95,8 +99,8 @@ class Metatree:
         return {(layer, relation) for (layer, _), _, relation in links if relation is not None}
 
 
-def _resolve_step(schema: Schema, node_type: NodeType, step: str | EdgeType) -> EdgeType:
-    candidates = schema.into(node_type)
+def _resolve_step(schema: Schema, node_types: Sequence[NodeType], step: str | EdgeType) -> EdgeType:
+    candidates = [relation for node_type in node_types for relation in schema.into(node_type)]
     if isinstance(step, str):
         matches = [r for r in candidates if step in (r[1], relation_name(r))]
         matches = matches or [r for r in candidates if step.strip() in (r[1], relation_name(r))]
@@ -110,8 +114,9 @@ def _resolve_step(schema: Schema, node_type: NodeType, step: str | EdgeType) -> 
         names = [r[1] for r in candidates]
         shortest = (r[1] if names.count(r[1]) == 1 else relation_name(r) for r in candidates)
         ways_on = choices(step, shortest) if candidates else "End the metapath before it."
+        ends = " or ".join(map(repr, node_types))
         raise HetaError(
-            f"The metapath step {step!r} is not a relation into {node_type!r}. A metapath goes from the target "
+            f"The metapath step {step!r} is not a relation into {ends}. A metapath goes from the target "
             f"outward, against the direction of the edges. {ways_on}"
         )
     return matches[0]

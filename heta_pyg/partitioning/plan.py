@@ -39,11 +39,13 @@ class Plan:
     """How a model of `depth` layers on a graph is spread over parts. `print(plan)` shows who holds what.
 
     Attributes:
+        roots: The types of the seeds.
         layers: The relations that each layer uses, on one rank as on many.
         metapaths: What `layers` was made from; empty means breadth-first.
     """
 
     schema: Schema
+    roots: tuple[NodeType, ...]
     layout: str
     layers: ByLayer
     metapaths: tuple[tuple[EdgeType, ...], ...]
@@ -66,16 +68,16 @@ class Plan:
 
     def types(self, layer: int) -> list[NodeType]:
         """The types that a layer computes, or for -1 those that the model reads."""
-        needed = {self.schema.target, *(r[0] for relations in self.layers[layer + 1 :] for r in relations)}
+        needed = {*self.roots, *(r[0] for relations in self.layers[layer + 1 :] for r in relations)}
         return [node_type for node_type in self.schema.nodes if node_type in needed]
 
     def whole(self) -> Part:
         """A part that does all the work alone."""
-        shared = tuple(tuple(r for r in relations if r[2] == self.schema.target) for relations in self.layers)
+        shared = tuple(tuple(r for r in relations if r[2] in self.roots) for relations in self.layers)
         return Part(shared, self.layers, {t: range(self.schema.nodes[t].count) for t in self.types(-1)}, 0)
 
     def __str__(self) -> str:
-        lines = [f"{self.layout} plan for {self.schema.target!r}, {self.depth} layers"]
+        lines = [f"{self.layout} plan for {' and '.join(map(repr, self.roots))}, {self.depth} layers"]
         for index, part in enumerate(self.parts):
             relations = ", ".join(":".join(relation) for relation in part.relations) or "no relations"
             lines.append(f"  part {index}: {'idle' if part.idle else relations}")
@@ -89,6 +91,7 @@ class Plan:
 
         return {
             "schema": self.schema.to_json(),
+            "roots": list(self.roots),
             "layout": self.layout,
             "layers": numbered(self.layers),
             "metapaths": numbered(self.metapaths),
@@ -115,7 +118,8 @@ class Plan:
             Part(named(p["shared"]), named(p["local"]), {t: range(*r) for t, r in p["rows"].items()}, p["team"])
             for p in content["parts"]
         )
-        return cls(schema, content["layout"], named(content["layers"]), named(content["metapaths"]), parts)
+        layers, metapaths = named(content["layers"]), named(content["metapaths"])
+        return cls(schema, tuple(content["roots"]), content["layout"], layers, metapaths, parts)
 
 
 def weight_of(schema: Schema, relations: Iterable[EdgeType]) -> int:

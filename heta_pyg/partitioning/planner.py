@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from rich.filesize import decimal
 
-from heta_pyg.data.schema import Schema
+from heta_pyg.data.graph import Graph
+from heta_pyg.data.schema import NodeType, Schema
 from heta_pyg.errors import HetaError
 from heta_pyg.partitioning.estimate import estimate, memory_of, seconds
 from heta_pyg.partitioning.meta import meta_parts
@@ -14,15 +15,17 @@ from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.sample_size import counted_census
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.source import source_plan
+from heta_pyg.partitioning.stored import StoredGraph, is_whole
 from heta_pyg.partitioning.traits import ModelTraits
 
 
-def whole_plan(schema: Schema, settings: PlanSettings) -> Plan:
+def whole_plan(schema: Schema, roots: tuple[NodeType, ...], settings: PlanSettings) -> Plan:
     """The plan with one part, which says what the model computes."""
     depth = len(settings.fanout)
-    metapaths = resolve_metapaths(schema, settings.metapaths, depth)
-    tree = Metatree(schema, depth, metapaths)
-    return Plan(schema, "meta", tuple(tree.relations(layer) for layer in range(depth)), metapaths, meta_parts(tree, 1))
+    metapaths = resolve_metapaths(schema, roots, settings.metapaths, depth)
+    tree = Metatree(schema, roots, depth, metapaths)
+    layers = tuple(tree.relations(layer) for layer in range(depth))
+    return Plan(schema, roots, "meta", layers, metapaths, meta_parts(tree, 1))
 
 
 def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
@@ -31,7 +34,9 @@ def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelT
         plan = source_plan(whole, settings.parts or ranks, settings)
     else:
         count = settings.parts or min(ranks, max(1, len(whole.layers[-1])))
-        plan = replace(whole, parts=meta_parts(Metatree(whole.schema, whole.depth, whole.metapaths), count))
+        plan = replace(
+            whole, parts=meta_parts(Metatree(whole.schema, whole.roots, whole.depth, whole.metapaths), count)
+        )
     check_plan(plan, settings, traits, ranks)
     return plan
 
@@ -74,3 +79,28 @@ def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks:
         return plans[0]
     census = counted_census(settings)
     return min(plans, key=lambda plan: seconds(estimate(Placement.of(plan, ranks), settings, traits, census)))
+
+
+def plan_for(graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None) -> Plan:
+    """The plan for this many ranks, by default one for each part. A partition folder's own is kept where it fits."""
+    if settings.parts is not None and ranks is not None and settings.parts > ranks:
+        raise HetaError(
+            f"{settings.parts} parts need at least as many ranks, and there are {ranks}. "
+            f"Pass --ranks {settings.parts}, or leave out --parts."
+        )
+    if isinstance(graph, StoredGraph) and _fits(stored := graph.partition.plan, whole, settings, ranks):
+        try:
+            check_plan(stored, settings, traits, ranks or len(stored.parts))
+        except HetaError:
+            if not is_whole(graph):
+                raise
+        else:
+            return replace(stored, metapaths=whole.metapaths)
+    return choose_plan(whole, settings, traits, ranks or settings.parts or 1)
+
+
+def _fits(stored: Plan, whole: Plan, settings: PlanSettings, ranks: int | None) -> bool:
+    count = len(stored.parts)
+    layout = "meta" if settings.untied and settings.layout == "auto" else settings.layout
+    has_the_parts = settings.parts in (None, count) and count <= (ranks or count)
+    return stored.layers == whole.layers and has_the_parts and layout in ("auto", stored.layout)

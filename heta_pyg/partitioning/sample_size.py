@@ -27,15 +27,16 @@ def counted_census(settings: PlanSettings) -> Census:
 
     def census(plan: Plan, part: Part, seeds: int) -> SampleSize:
         schema = plan.schema
-        seeds = min(seeds, schema.nodes[schema.target].count)
+        roots = {root: min(seeds, schema.nodes[root].count) for root in plan.roots}
         degrees = {r: count / max(1, schema.nodes[r[2]].count) for r, count in schema.edges.items()}
-        nodes: list[dict[NodeType, float]] = [{schema.target: seeds}]
+        nodes: list[dict[NodeType, float]] = [dict(roots)]
         edges: list[dict[EdgeType, float]] = []
         for layer, fanout in zip(reversed(range(plan.depth)), settings.fanout, strict=True):
             above, drawn, draws = nodes[0], {}, Counter[NodeType]()
             for relation in dict.fromkeys(part.shared[layer] + part.local[layer]):
-                others = above[relation[2]] - (seeds if relation[2] == schema.target else 0)
-                count = seeds * (relation in part.shared[layer]) + others * (relation in part.local[layer])
+                own = roots.get(relation[2], 0)
+                others = above[relation[2]] - own
+                count = own * (relation in part.shared[layer]) + others * (relation in part.local[layer])
                 rivals = (
                     [r for r in plan.layers[layer] if r[2] == relation[2]] if settings.fanout_across else [relation]
                 )

@@ -1,5 +1,7 @@
 """Reading a partition folder. Files are mapped when they are asked for, from whichever part here has them."""
 
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -7,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from heta_pyg.data.dataset import Dataset, from_version_one
 from heta_pyg.data.edges import CSC, Cut, EdgeList
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.labels import SPLITS
 from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.data.sources import MANIFEST
 from heta_pyg.errors import HetaError
 from heta_pyg.files import damaged, map_array, read_stamped
 from heta_pyg.partitioning import file_names as names
@@ -26,25 +29,20 @@ class Partition:
     plan: Plan
     options: dict[str, Any]
     digest: str
-    notes: tuple[str, ...]
-    about: dict[str, Any]
-    extras: tuple[str, ...]
+    facts: dict[str, Any]
+    stems: tuple[str, ...]
 
-    def graph(self) -> "StoredGraph":
+    def dataset(self) -> Dataset:
         schema = self.plan.schema
         featured = {node_type: nodes.count for node_type, nodes in schema.nodes.items() if nodes.width}
-        labels = self._ids("labels.npy", (schema.nodes[schema.target].count,), range(-1, schema.classes))
-        return StoredGraph(
+        graph = StoredGraph(
             schema,
             OnDemand({t: partial(self.feature_rows, t, range(count)) for t, count in featured.items()}),
             OnDemand({relation: partial(self._edges, relation) for relation in schema.edges}),
-            labels,
-            {name: self._ids(f"{name}.npy", None, range(len(labels))) for name in SPLITS},
-            self.notes,
-            self.about,
-            {name: map_array(self._find(names.extra_file(name))) for name in self.extras},
             partition=self,
         )
+        with _reading_manifest(self.folder):
+            return Dataset.restore(graph, self.facts, {stem: self._find(names.array_file(stem)) for stem in self.stems})
 
     def parts_at_hand(self) -> list[int]:
         """The parts whose folders are on this machine, or whose copies' are."""
@@ -81,17 +79,14 @@ class Partition:
 
     def _lists(self, relation: EdgeType, sources: range) -> CSC:
         indptr, name = self.indptr(relation, sources), names.relation_file(self.plan, relation, "indices", sources)
-        return CSC(indptr, self._ids(name, (int(indptr[-1]),), sources))
-
-    def _ids(self, name: str, shape: tuple[int, ...] | None, valid: range) -> np.ndarray:
-        ids = map_array(path := self._find(name), shape)
-        if ids.dtype.kind != "i" or (ids.size and (ids.min() < valid.start or ids.max() >= valid.stop)):
+        ids = map_array(path := self._find(name), (int(indptr[-1]),))
+        if ids.dtype.kind != "i" or (ids.size and (ids.min() < sources.start or ids.max() >= sources.stop)):
             raise damaged(path, "it holds ids out of range")
-        return ids
+        return CSC(indptr, ids)
 
     @cached_property
     def _files(self) -> list[set[str]]:
-        return [names.files_of(self.plan, part, self.extras) for part in self.plan.parts]
+        return [names.files_of(self.plan, part, self.stems) for part in self.plan.parts]
 
     def _find(self, name: str) -> Path:
         paths = [self.folder / names.part_folder(n) / name for n, files in enumerate(self._files) if name in files]
@@ -107,14 +102,11 @@ class Partition:
 
 @dataclass(frozen=True)
 class StoredGraph(Graph):
-    """A graph in a partition folder. It was checked and digested when it was written."""
+    """A graph in a partition folder. It was checked, and digested with its task, when it was written."""
 
     partition: Partition = field(kw_only=True)
 
-    def check_values(self) -> None:
-        pass
-
-    def digest(self) -> str:
+    def digest(self, facts: Mapping[str, Any] | None = None, arrays: Iterable[np.ndarray] = ()) -> str:
         return self.partition.digest
 
     def indptr(self, relation: EdgeType) -> np.ndarray:
@@ -129,12 +121,23 @@ class StoredGraph(Graph):
 
 
 def open_partition(folder: Path) -> Partition:
-    manifest = read_stamped(folder / names.MANIFEST, names.FORMAT, names.VERSION)
+    manifest = read_stamped(folder / MANIFEST, names.FORMAT, names.VERSION)
+    with _reading_manifest(folder):
+        if manifest["version"] == 1:
+            manifest["dataset"], manifest["arrays"] = from_version_one(manifest)
+            manifest["plan"]["roots"] = [manifest["plan"]["schema"]["target"]]
+        plan, options = Plan.from_json(manifest["plan"]), dict(manifest["options"])
+        return Partition(folder, plan, options, manifest["graph"], manifest["dataset"], tuple(manifest["arrays"]))
+
+
+@contextmanager
+def _reading_manifest(folder: Path) -> Iterator[None]:
     try:
-        facts = manifest["graph"], tuple(manifest["notes"]), dict(manifest["about"]), tuple(manifest["extras"])
-        return Partition(folder, Plan.from_json(manifest["plan"]), dict(manifest["options"]), *facts)
+        yield
+    except HetaError:
+        raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise damaged(folder / names.MANIFEST, f"{type(error).__name__}: {error}") from error
+        raise damaged(folder / MANIFEST, f"{type(error).__name__}: {error}") from error
 
 
 def is_whole(graph: Graph) -> bool:

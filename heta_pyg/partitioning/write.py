@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType
+from heta_pyg.data.sources import MANIFEST
 from heta_pyg.errors import HetaError
 from heta_pyg.files import map_array, write_array, write_chunks, write_json, written_aside
 from heta_pyg.kernels.csc import offsets
@@ -23,21 +25,22 @@ from heta_pyg.partitioning.stored import open_partition
 def check_destination(folder: Path, overwrite: bool) -> None:
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return
-    if not (folder / names.MANIFEST).is_file():
+    if not (folder / MANIFEST).is_file():
         raise HetaError(f"{folder} already exists and is not a partition. Choose a new or empty folder for --out.")
     if not overwrite:
         raise HetaError(f"{folder} already holds a partition. Choose another --out, or pass --overwrite to replace it.")
-    ours = {names.MANIFEST, *map(names.part_folder, range(len(open_partition(folder).plan.parts)))}
+    ours = {MANIFEST, *map(names.part_folder, range(len(open_partition(folder).plan.parts)))}
     if others := sorted(entry.name for entry in folder.iterdir() if entry.name not in ours):
         raise HetaError(f"{folder} holds {others[0]} beside the partition. Move that away, or choose another --out.")
 
 
 def write_partition(
-    folder: Path, graph: Graph, plan: Plan, remembered: Mapping[str, Any], overwrite: bool = False
+    folder: Path, dataset: Dataset, digest: str, plan: Plan, remembered: Mapping[str, Any], overwrite: bool = False
 ) -> Plan:
     """Write one relation at a time, and return the plan with the numbers of edges as stored."""
     check_destination(folder, overwrite)
-    files = [names.files_of(plan, part, graph.extras) for part in plan.parts]
+    graph, arrays = dataset.graph, dataset.arrays()
+    files = [names.files_of(plan, part, arrays) for part in plan.parts]
     with written_aside(folder.resolve()) as aside:
         (staging := aside / "staging").mkdir(parents=True)
         edges = dict(plan.schema.edges)
@@ -47,10 +50,8 @@ def write_partition(
         for node_type in graph.features:
             for rows in plan.pieces(node_type):
                 write_array(staging / names.features_file(plan, node_type, rows), graph.feature_rows(node_type, rows))
-        for name, array in {"labels": graph.labels, **graph.splits}.items():
-            write_array(staging / f"{name}.npy", array)
-        for name, array in graph.extras.items():
-            write_array(staging / names.extra_file(name), array)
+        for stem, array in arrays.items():
+            write_array(staging / names.array_file(stem), array)
         for number, held in enumerate(files):
             (aside / names.part_folder(number)).mkdir()
             for name in held:
@@ -60,14 +61,13 @@ def write_partition(
         manifest = {
             "format": names.FORMAT,
             "version": names.VERSION,
-            "graph": graph.digest(),
-            "notes": graph.notes,
-            "about": graph.about,
-            "extras": list(graph.extras),
+            "graph": digest,
+            "dataset": dataset.facts(),
+            "arrays": list(arrays),
             "options": remembered,
             "plan": plan.to_json(),
         }
-        write_json(aside / names.MANIFEST, manifest)
+        write_json(aside / MANIFEST, manifest)
     return plan
 
 

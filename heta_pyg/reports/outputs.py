@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +40,7 @@ def write_predictions(
     path: Path,
     probabilities: np.ndarray,
     predictions: np.ndarray,
-    about: Mapping[str, Any],
+    class_names: Sequence[str],
     extras: Mapping[str, np.ndarray],
 ) -> None:
     """Write `id`, `prediction` and `probability` for each target node, in node order, as CSV or Parquet.
@@ -50,11 +49,11 @@ def write_predictions(
         path: A `.csv` or `.parquet` file.
         probabilities: `[nodes]`, the probability of each node's predicted class.
         predictions: `[nodes]`, class numbers.
-        about: The graph's. Without `class_names`, the classes stay numbers.
+        class_names: Without them, the classes stay numbers.
         extras: The graph's. Without ids, the nodes' numbers stand in.
     """
     check_output(path, PREDICTION_SUFFIXES)
-    names = pa.array(map(str, about["class_names"]), pa.string()) if about.get("class_names") else None
+    names = pa.array(class_names, pa.string()) if class_names else None
 
     def batches() -> Iterator[pa.Table]:
         for rows, ids in _id_batches(extras, len(predictions), width=4):

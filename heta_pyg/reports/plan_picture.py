@@ -43,7 +43,7 @@ class _Picture:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.schema = plan, plan.schema
-        self.title = f"Metatree of {shortened(plan.schema.target, 40)}"
+        self.title = f"Metatree of {shortened(' and '.join(plan.roots), 40)}"
         self.members: dict[int, list[int]] = {}
         for index, part in enumerate(plan.parts):
             if not part.idle:
@@ -55,7 +55,8 @@ class _Picture:
     def svg(self) -> str:
         legend = list(self._legend())
         self.bottom = 84 + _LEGEND_ROW * len(legend) + 10
-        self._draw(unroll(self.plan), _MARGIN)
+        for root in self.plan.roots:
+            self._draw(unroll(self.plan, root), _MARGIN)
         parts, depth = len(self.plan.parts), self.plan.depth
         facts = f"{self.plan.layout} layout, {parts} part{'s' * (parts > 1)}, {depth} layer{'s' * (depth > 1)}. "
         facts += "Messages flow from right to left."

@@ -24,12 +24,12 @@ class Branch:
     repeats: bool = False
 
 
-def unroll(plan: Plan) -> Branch:
+def unroll(plan: Plan, root: NodeType) -> Branch:
     """The whole tree if it has at most `MAX_LEAVES` leaves. A larger one lists each relation once for each hop."""
     leaves = dict.fromkeys(plan.schema.nodes, 1)
     for relations in plan.layers:
         leaves = {t: sum(leaves[r[0]] for r in relations if r[2] == t) or 1 for t in leaves}
-    merged = leaves[plan.schema.target] > MAX_LEAVES
+    merged = leaves[root] > MAX_LEAVES
     expanded: set[tuple[int, NodeType]] = set()
 
     def grow(branch: Branch, layer: int) -> Branch:
@@ -44,4 +44,4 @@ def unroll(plan: Plan) -> Branch:
             branch.children.append(grow(Branch(relation[0], relation, tuple(sorted(teams))), layer - 1))
         return branch
 
-    return grow(Branch(plan.schema.target), plan.depth - 1)
+    return grow(Branch(root), plan.depth - 1)

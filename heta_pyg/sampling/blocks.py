@@ -1,6 +1,6 @@
 """What one layer computes on one rank."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,15 +49,14 @@ class Adjacency:
 
 @dataclass(frozen=True)
 class Seeds:
-    """The first `count` rows of the target type, whose relations are spread over the ranks.
+    """The first `counts[type]` rows of the root types, whose relations are spread over the ranks.
 
     Attributes:
         shared: The relations that this rank computes for those rows.
         local: The relations that it computes for the others, which need no communication.
     """
 
-    target: NodeType
-    count: int
+    counts: Mapping[NodeType, int]
     shared: Collection[EdgeType]
     local: Collection[EdgeType]
 

@@ -1,7 +1,7 @@
 """Sampling one rank's blocks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.data.schema import EdgeType, NodeIds, NodeType
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.distributed.routes import ToAll, ToOwners
@@ -18,8 +18,6 @@ from heta_pyg.sampling.blocks import Adjacency, Block, Seeds
 from heta_pyg.sampling.neighbors import NeighborLists
 from heta_pyg.sampling.numbering import Numbering
 
-NodeIds = dict[NodeType, np.ndarray]
-
 
 @dataclass(frozen=True)
 class Draw:
@@ -27,12 +25,12 @@ class Draw:
 
     Attributes:
         key: Decides the random draws.
-        size: The number of seeds on all ranks together.
+        sizes: The number of seeds of each type on all ranks together.
         split: Whether the ranks of a team divide them, or each takes all.
     """
 
     key: tuple[Any, ...]
-    size: int
+    sizes: Mapping[NodeType, int]
     exchanges: Exchanges
     split: bool = True
 
@@ -46,13 +44,16 @@ class Sampler(ABC):
 
     def __init__(self, graph: Graph, placement: Placement, ranks: Ranks, rank: int, across: bool) -> None:
         self.placement, self.ranks, self.rank = placement, ranks, rank
-        self.plan, self.part, self.target = placement.plan, placement.part(rank), graph.schema.target
+        self.plan, self.part = placement.plan, placement.part(rank)
         self.lists = NeighborLists(graph, self.plan, self.part, across)
         self.numbering = Numbering({node_type: graph.schema.nodes[node_type].count for node_type in self.part.rows})
 
-    def sample(self, seeds: np.ndarray, fanout: Sequence[int], draw: Draw) -> tuple[list[Block], NodeIds]:
+    def sample(self, seeds: NodeIds, fanout: Sequence[int], draw: Draw) -> tuple[list[Block], NodeIds]:
         """The blocks for a batch of distinct seeds, first layer first, and the ids of that layer's input rows."""
-        nodes, blocks = self.own(self.target, seeds), []
+        nodes: NodeIds = {}
+        for node_type, ids in seeds.items():
+            nodes |= self.own(node_type, ids)
+        blocks = []
         for layer, count in zip(reversed(range(len(fanout))), fanout, strict=True):
             block, nodes = self.block(layer, nodes, count, draw)
             blocks.append(block)
@@ -69,12 +70,12 @@ class Sampler(ABC):
     def computes(self, layer: int, node_type: NodeType) -> bool:
         """Whether this rank needs a layer's output for some nodes of a type."""
         above = self.part.shared[layer + 1 :] + self.part.local[layer + 1 :]
-        return node_type == self.target or any(r[0] == node_type for relations in above for r in relations)
+        return node_type in self.plan.roots or any(r[0] == node_type for relations in above for r in relations)
 
-    def scored(self, seeds: np.ndarray) -> np.ndarray:
+    def scored(self, node_type: NodeType, seeds: np.ndarray) -> np.ndarray:
         """The seeds whose loss this rank takes."""
         takes_loss = self.plan.layout == "source" or self.rank in self.placement.teams[0]
-        return self.own(self.target, seeds).get(self.target, seeds[:0]) if takes_loss else seeds[:0]
+        return self.own(node_type, seeds).get(node_type, seeds[:0]) if takes_loss else seeds[:0]
 
     @abstractmethod
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
@@ -89,22 +90,27 @@ class Sampler(ABC):
 
 
 class MetaSampler(Sampler):
-    """Samples this rank's sub-metatrees with no communication. The seeds are the target type's first rows."""
+    """Samples this rank's sub-metatrees with no communication. The seeds are their types' first rows."""
 
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
-        rows = self.placement.seed_rows(draw.size) if draw.split else [range(draw.size)] * self.placement.size
-        seeds = Seeds(self.target, len(rows[self.rank]), set(self.part.shared[layer]), set(self.part.local[layer]))
+        rows = {root: self._seed_rows(draw.sizes.get(root, 0), draw.split) for root in self.plan.roots}
+        counts = {root: len(by_rank[self.rank]) for root, by_rank in rows.items()}
+        seeds = Seeds(counts, set(self.part.shared[layer]), set(self.part.local[layer]))
         edges = {}
         with self.numbering.starting_with(nodes.items()) as inputs:
             for relation in self.plan.layers[layer]:
                 shared, local = relation in seeds.shared, relation in seeds.local
                 if relation[2] in nodes and (shared or local):
-                    start = seeds.count if relation[2] == self.target and not shared else 0
-                    ids = nodes[relation[2]][start : None if local else seeds.count]
+                    count = counts.get(relation[2], 0)
+                    start, stop = 0 if shared else count, None if local else count
+                    ids = nodes[relation[2]][start:stop]
                     edges[relation] = self._adjacency(relation, layer, ids, fanout, draw, start)
         teams = [team if draw.split else team[:1] for team in self.placement.teams]
         route = ToAll(draw.exchanges, teams, rows) if len(teams) > 1 else None
         return Block(layer, nodes, edges, draw.key, draw.exchanges, route, seeds), inputs
+
+    def _seed_rows(self, count: int, split: bool) -> list[range]:
+        return self.placement.seed_rows(count) if split else [range(count)] * self.placement.size
 
 
 class SourceSampler(Sampler):

@@ -4,10 +4,9 @@ import math
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, tee
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,39 +15,26 @@ import torch
 from torch import Tensor
 
 from heta_pyg.cache.store import InputStore, StoreSettings
-from heta_pyg.data.datasets import accuracy
-from heta_pyg.data.labels import distinct
+from heta_pyg.data.sources import Data
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.adam import Adam
-from heta_pyg.kernels.hashing import key_of, shuffled
-from heta_pyg.nn.batch import Batch
+from heta_pyg.nn.batch import Batch, Sample
 from heta_pyg.options import make_options
-from heta_pyg.partitioning.inputs import Data, open_data, plan_for
-from heta_pyg.partitioning.planner import whole_plan
-from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.sampling.sampler import make_sampler
+from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import inference
+from heta_pyg.training.answers import Answers
 from heta_pyg.training.feed import Feed, Job
 from heta_pyg.training.gradients import sum_gradients
 from heta_pyg.training.inexact import InexactModules, describe
-from heta_pyg.training.models import build_model, traits_of
+from heta_pyg.training.problem import pose
 from heta_pyg.training.stages import Stages
 from heta_pyg.training.startup import check_agreement, place, with_shared_lists
 
 # Pre-sampling for the cache takes two epochs, or this many batches if that is less.
 _PRESAMPLED_BATCHES = 256
-
-
-@dataclass(frozen=True)
-class Predictions:
-    """For each of the sorted target nodes `ids`: its likeliest class, the probability of that, and its vector."""
-
-    ids: np.ndarray
-    classes: np.ndarray
-    probabilities: np.ndarray
-    vectors: np.ndarray | None
 
 
 class Engine:
@@ -87,27 +73,9 @@ class Engine:
             self.scratch = Path(scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="heta-")))
             with self.ranks.together():
                 self.device = choose_device(given.device)
-                self.graph, self.options = open_data(data, options, self.scratch)
-                self.digest, whole = self.graph.digest(), whole_plan(self.graph.schema, self.options.pick(PlanSettings))
-                self.model = build_model(self.graph.schema, self.options)
-                self.plan = plan_for(
-                    self.graph, whole, self.options.pick(PlanSettings), traits_of(self.model, whole), self.ranks.size
-                )
-                self.autocast()
-            check_agreement(self.ranks, self.digest, self.options, self.plan, self.device)
-            self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
-            graph = with_shared_lists(self.ranks, self.graph, self.placement)
-            sampling = (
-                self.ranks if self.device == CPU else stack.enter_context(second_group(self.ranks, given.timeout))
-            )
-            with self.ranks.together():
-                self.store = InputStore(
-                    graph, self.placement, self.ranks, self.options.pick(StoreSettings), self.device, self.scratch
-                )
-                sampler = make_sampler(graph, self.placement, sampling, self.options.fanout_across)
-                self.model.to(self.device, self.store.dtype)
-            self.feed = Feed(sampler, self.store, graph.labels, self.stages)
-            stack.push(lambda failure, *_: self.feed.close(wait=failure is None or not issubclass(failure, Exception)))
+                self._read_and_plan(data, options)
+            self._take_a_part()
+            self._load_the_part(stack)
             self._warm_cache()
             self._inexact = InexactModules(self.model, self.device) if self.ranks.size > 1 else None
             self._cleanup = stack.pop_all()
@@ -124,7 +92,7 @@ class Engine:
 
     @property
     def steps_per_epoch(self) -> int:
-        return -(-len(self.graph.splits["train"]) // self.options.batch_size)
+        return -(-len(self.task.splits["train"]) // self.options.batch_size)
 
     @property
     def bytes_sent(self) -> int:
@@ -136,7 +104,9 @@ class Engine:
 
     def batches(self, epoch: int, skip: int = 0) -> Iterator[Batch]:
         """The training batches of an epoch, which counts from 0, after the first `skip` of them."""
-        return self.feed.batches(islice(self._jobs(epoch), skip, None), self.options.fanout)
+        steps, ahead = tee(islice(self._steps(epoch), skip, None))
+        samples = self.feed.samples((job for _, job in ahead), self.options.fanout)
+        return map(self._batch, (cases for cases, _ in steps), samples)
 
     def backward(self, loss: Tensor) -> float:
         """Run the backward pass of this rank's share of the loss, and return the whole loss.
@@ -157,38 +127,29 @@ class Engine:
             self.store.update(batch.input_ids, batch.x, adam)
 
     def predict(self, ids: Any = None, fanout: Sequence[int] | None = None, vectors: bool = False) -> Predictions:
-        """Classify target nodes, by default all. Every rank gets the result, and rank 0 the `vectors` if asked for.
+        """Answer for target nodes, by default all. Every rank gets the result, and rank 0 the `vectors` if asked for.
 
         With `fanout`, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used, layer by layer.
         """
-        count = len(self.graph.labels)
-        ids = np.arange(count) if ids is None else distinct(np.asarray(ids, np.int64))
-        if len(ids) and (ids[0] < 0 or ids[-1] >= count):
-            raise HetaError(f"The ids to predict run from {ids[0]} to {ids[-1]}. Give ids from 0 to {count - 1}.")
-        shape, dtype = (len(ids), inference.vector_width(self.model)), np.dtype(np.float32)
-        kept = inference.new_matrix(self.scratch, shape, dtype) if vectors and self.rank == 0 else None
-        result = Predictions(ids, np.zeros(len(ids), np.int64), np.zeros(len(ids), np.float32), kept)
-        for some, hidden, logits in self.infer(ids, fanout):
-            best = logits.float().softmax(1).max(1)
-            message = [torch.from_numpy(np.searchsorted(ids, some)), best.indices.cpu(), best.values.cpu()]
-            for places, *values in self.ranks.gather([*message, hidden.float().cpu() if vectors else None]):
-                for out, value in zip((result.classes, result.probabilities, kept), values, strict=True):
-                    if out is not None and places is not None and value is not None and len(places):
-                        out[places.numpy()] = value.numpy()
-        return result
+        cases = self.task.find_cases(ids)
+        blank = self.task.answer(torch.zeros(0, self.task.outputs))
+        if vectors:
+            blank["vectors"] = torch.zeros(0, inference.vector_width(self.model))
+        answers = Answers(self.ranks, cases, blank, self.scratch, only_on_first={"vectors"})
+        for some, hidden, outputs in self.infer(cases, fanout):
+            answers.add(some, self.task.answer(outputs.cpu()) | ({"vectors": hidden.float().cpu()} if vectors else {}))
+        return Predictions(cases, **answers.arrays)
 
     def accuracy(self, split: str, predictions: Predictions | None = None) -> float | None:
         """The accuracy on `train`, `val` or `test`, of the model or of earlier predictions. None if it is empty."""
-        if split not in self.graph.splits:
-            raise HetaError(f"There is no split {split!r}. {choices(split, self.graph.splits)}")
-        if not len(ids := self.graph.splits[split]):
+        if split not in self.task.splits:
+            raise HetaError(f"There is no split {split!r}. {choices(split, self.task.splits)}")
+        if not len(cases := self.task.splits[split]):
             return None
-        predictions = predictions or self.predict(ids)
-        predicted = predictions.classes[np.searchsorted(predictions.ids, ids)]
-        return accuracy(self.graph.about.get("benchmark"), self.graph.labels[ids], predicted)
+        return self.task.accuracy(split, predictions or self.predict(cases))
 
     def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[inference.Scored]:
-        """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and their logits."""
+        """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
         options, was_training = self.options, self.model.training
         if fanout is None and options.eval == "full":
             chunks = inference.LayerWise(self.model, self.feed, self.scratch).run(ids) if len(ids) else iter(())
@@ -208,17 +169,47 @@ class Engine:
         finally:
             self.model.train(was_training)
 
-    def _jobs(self, epoch: int, *purpose: str) -> Iterator[Job]:
+    def _read_and_plan(self, data: Data, given: Mapping[str, Any]) -> None:
+        problem = pose(data, given, self.scratch, self.ranks.size)
+        self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
+        self.options, self.model, self.plan = problem.options, problem.model, problem.plan
+        self.digest = self.task.digest()
+        self.autocast()  # Refuses a precision that the device lacks.
+
+    def _take_a_part(self) -> None:
+        check_agreement(self.ranks, self.digest, self.options, self.plan, self.device)
+        self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
+
+    def _load_the_part(self, stack: ExitStack) -> None:
+        ranks, options = self.ranks, self.options
+        graph = with_shared_lists(ranks, self.graph, self.placement)
+        sampling = ranks if self.device == CPU else stack.enter_context(second_group(ranks, options.timeout))
+        with ranks.together():
+            sampler = make_sampler(graph, self.placement, sampling, options.fanout_across)
+            settings = options.pick(StoreSettings)
+            self.store = InputStore(graph, self.placement, ranks, settings, self.device, self.scratch)
+            self.model.to(self.device, self.store.dtype)
+        self.feed = Feed(sampler, self.store, self.stages)
+        stack.push(lambda failure, *_: self.feed.close(wait=failure is None or not issubclass(failure, Exception)))
+
+    def _steps(self, epoch: int, *purpose: str) -> Iterator[tuple[np.ndarray, Job]]:
+        """The cases of each step, and the job of sampling for them."""
         seed, size = self.options.seed, self.options.batch_size
-        order = shuffled(self.graph.splits["train"], key_of(seed, "order", epoch, *purpose))
+        order = self.task.training_order(seed, epoch, *purpose)
         for index in range(self.steps_per_epoch):
-            yield order[index * size : (index + 1) * size], (seed, epoch * self.steps_per_epoch + index + 1, *purpose)
+            cases = order[index * size : (index + 1) * size]
+            yield cases, (self.task.seeds(cases), (seed, epoch * self.steps_per_epoch + index + 1, *purpose))
+
+    def _batch(self, cases: np.ndarray, sample: Sample) -> Batch:
+        own = self.task.cases_among(cases, sample.roots)
+        return Batch(**vars(sample), seeds=own, y=self.task.targets(own).to(self.device), size=len(cases))
 
     def _warm_cache(self) -> None:
         if self.store.tiered:
             caches = self.options.cache_size != 0 and self.options.cache_policy != "none"
-            jobs = islice(chain(self._jobs(0, "cache"), self._jobs(1, "cache")), _PRESAMPLED_BATCHES if caches else 0)
-            self.store.warm(self.feed.sample(job, self.options.fanout, stage=False).request for job in jobs)
+            steps = chain(self._steps(0, "cache"), self._steps(1, "cache"))
+            jobs = (job for _, job in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
+            self.store.warm(self.feed.draw(job, self.options.fanout, stage=False).request for job in jobs)
 
     def _warn_if_inexact(self) -> None:
         if self._inexact is not None:

@@ -1,28 +1,26 @@
-"""From seeds to batches on the device."""
+"""From seeds to samples on the device."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import numpy as np
-import torch
-
 from heta_pyg.cache.store import InputStore, Request
+from heta_pyg.data.schema import NodeIds
 from heta_pyg.distributed.exchanges import Exchanges
-from heta_pyg.nn.batch import Batch
+from heta_pyg.nn.batch import Sample
 from heta_pyg.sampling.blocks import Block
 from heta_pyg.sampling.sampler import Draw, Sampler
 from heta_pyg.training.stages import Stages
 
 _Result = TypeVar("_Result")
 # The seeds of a batch, and what its random draws depend on.
-Job = tuple[np.ndarray, tuple[Any, ...]]
+Job = tuple[NodeIds, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
-class _Sampled:
-    seeds: np.ndarray
+class _Drawn:
+    seeds: NodeIds
     blocks: list[Block]
     request: Request
 
@@ -34,8 +32,8 @@ class Feed:
     On the CPU there are no idle cores for it to use, and the caller's thread does the work.
     """
 
-    def __init__(self, sampler: Sampler, store: InputStore, labels: np.ndarray, stages: Stages) -> None:
-        self.sampler, self.store, self.labels, self.stages = sampler, store, labels, stages
+    def __init__(self, sampler: Sampler, store: InputStore, stages: Stages) -> None:
+        self.sampler, self.store, self.stages = sampler, store, stages
         self._thread = None if store.device.type == "cpu" else ThreadPoolExecutor(1, thread_name_prefix="heta-sampler")
 
     def close(self, wait: bool) -> None:
@@ -46,38 +44,36 @@ class Feed:
         """Do something that uses the sampler."""
         return work() if self._thread is None else self._thread.submit(work).result()
 
-    def draw(self, key: tuple[Any, ...], size: int, split: bool = True) -> Draw:
-        return Draw(key, size, Exchanges(self.store.ranks, self.store.device), split)
+    def start_draw(self, key: tuple[Any, ...], seeds: NodeIds, split: bool = True) -> Draw:
+        sizes = {node_type: len(ids) for node_type, ids in seeds.items()}
+        return Draw(key, sizes, Exchanges(self.store.ranks, self.store.device), split)
 
-    def sample(self, job: Job, fanout: Sequence[int], stage: bool = True) -> _Sampled:
+    def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> _Drawn:
         seeds, key = job
-        blocks, inputs = self.sampler.sample(seeds, fanout, self.draw(key, len(seeds)))
-        return _Sampled(seeds, blocks, self.store.request(inputs, self.sampler.ranks, stage))
+        blocks, inputs = self.sampler.sample(seeds, fanout, self.start_draw(key, seeds))
+        return _Drawn(seeds, blocks, self.store.request(inputs, self.sampler.ranks, stage))
 
-    def batches(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Batch]:
-        sampled = (self.sample(job, fanout) for job in jobs) if self._thread is None else self._ahead(jobs, fanout)
+    def samples(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Sample]:
+        drawn = (self.draw(job, fanout) for job in jobs) if self._thread is None else self._ahead(jobs, fanout)
         while True:
             with self.stages.timing("sample"):
-                ready = next(sampled, None)
+                ready = next(drawn, None)
             if ready is None:
                 return
             yield self._finish(ready)
             del ready  # Or its rows would stay while the next batch gathers its own.
 
-    def _ahead(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[_Sampled]:
+    def _ahead(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[_Drawn]:
         assert self._thread is not None
-        pending: list[Future[_Sampled]] = []
+        pending: list[Future[_Drawn]] = []
         for job in jobs:
-            pending.append(self._thread.submit(self.sample, job, fanout))
+            pending.append(self._thread.submit(self.draw, job, fanout))
             if len(pending) > 1:
                 yield pending.pop(0).result()
         yield from (future.result() for future in pending)
 
-    def _finish(self, sampled: _Sampled) -> Batch:
+    def _finish(self, drawn: _Drawn) -> Sample:
         with self.stages.timing("fetch"):
-            device, scored = self.store.device, self.sampler.scored(sampled.seeds)
-            labels = torch.from_numpy(self.labels[scored].astype(np.int64)).to(device)
-            blocks = [block.to(device) for block in sampled.blocks]
-            return Batch(
-                scored, labels, len(sampled.seeds), self.store.read(sampled.request), sampled.request.ids, blocks
-            )
+            roots = {node_type: self.sampler.scored(node_type, ids) for node_type, ids in drawn.seeds.items()}
+            blocks = [block.to(self.store.device) for block in drawn.blocks]
+            return Sample(roots, self.store.read(drawn.request), drawn.request.ids, blocks)

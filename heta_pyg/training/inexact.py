@@ -15,7 +15,7 @@ _BATCH_STATISTICS = (
 
 
 class InexactModules:
-    """Finds modules that keep batch statistics by their class, and those that draw by watching them run."""
+    """Finds modules that keep batch statistics by their type, and those that draw by watching them run."""
 
     def __init__(self, model: nn.Module, device: torch.device) -> None:
         self._device = device

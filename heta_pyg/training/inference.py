@@ -23,17 +23,16 @@ from heta_pyg.training.feed import Feed
 CHUNK_VALUES = 1 << 25
 # For the rows that it is given, a node weighs as much as this many edges.
 _NODE_WEIGHT = 16
-# The ids that this rank scores, their hidden vectors, and their logits.
+# The ids that this rank scores, their hidden vectors, and the outputs for them.
 Scored = tuple[np.ndarray, Tensor, Tensor]
 
 
 def sampled(model: HGNN, feed: Feed, ids: np.ndarray, fanout: Sequence[int], size: int, seed: int) -> Iterator[Scored]:
-    jobs = ((ids[start : start + size], (seed, "evaluation")) for start in range(0, len(ids), size))
-    for batch in feed.batches(jobs, fanout):
-        h: Mapping[NodeType, Input] = batch.x
-        for block in batch.blocks[:-1]:
-            h = model.run_layer(h, block)
-        yield _score(model, h, batch.blocks[-1], batch.seeds)
+    target = model.spec.target
+    jobs = (({target: ids[start : start + size]}, (seed, "evaluation")) for start in range(0, len(ids), size))
+    for sample in feed.samples(jobs, fanout):
+        h = model.run_layers(sample.x, sample.blocks[:-1])
+        yield _score(model, h, sample.blocks[-1], sample.roots[target])
 
 
 class LayerWise:
@@ -49,14 +48,14 @@ class LayerWise:
 
     def run(self, ids: np.ndarray) -> Iterator[Scored]:
         """Score these sorted target nodes."""
-        last, target = self.plan.depth - 1, self.plan.schema.target
+        last, target = self.plan.depth - 1, self.model.spec.target
         for layer in range(last):
             outputs = {node_type: self._whole_type(layer, node_type) for node_type in self.plan.types(layer)}
             self._below = {node_type: rows for node_type, rows in outputs.items() if rows is not None}
         for start, stop in pairwise(np.searchsorted(ids, self._bounds(last, target))):
             if start < stop:
                 x, block = self._chunk(last, target, ids[start:stop], split=True)
-                yield _score(self.model, x, block, self.sampler.scored(ids[start:stop]))
+                yield _score(self.model, x, block, self.sampler.scored(target, ids[start:stop]))
 
     def _whole_type(self, layer: int, node_type: NodeType) -> np.ndarray | None:
         held, out = self.sampler.part.rows.get(node_type, range(0)), None
@@ -92,7 +91,7 @@ class LayerWise:
         return x, block
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
-        draw = self.feed.draw((), len(ids) if node_type == self.plan.schema.target else 0, split)
+        draw = self.feed.start_draw((), {node_type: ids}, split)
         nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
         block, inputs = self.sampler.block(layer, nodes, -1, draw)
         return block, self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs, {}, {})
@@ -118,7 +117,7 @@ def _has_head(model: HGNN) -> bool:
 
 
 def _score(model: HGNN, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
-    """Run the last layer. If its output is already the classes, the hidden vectors are its input."""
+    """Run the last layer. If its output is already the answer, the hidden vectors are its input."""
     h = model.run_layer(x, block)
     hidden = (h if _has_head(model) else x)[model.spec.target][: len(ids)] if len(ids) else torch.zeros(0, 0)
     return ids, hidden, model.logits(h, block, len(ids))

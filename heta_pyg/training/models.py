@@ -1,7 +1,8 @@
 """Finding and building the model that the options name, and telling the planner about it."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 from torch import nn
 
-from heta_pyg.data.schema import Schema, relation_name
+from heta_pyg.data.schema import NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.nn.fused import AttentionConv, fuse
 from heta_pyg.nn.hgnn import HGNN
@@ -17,31 +18,44 @@ from heta_pyg.nn.hgt_layer import HGTLayer
 from heta_pyg.nn.layer import RelationLayer
 from heta_pyg.nn.norm import SharedBatchNorm
 from heta_pyg.nn.spec import ModelSpec
-from heta_pyg.options import Options
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.traits import ModelTraits
 
 BUILT_IN = {"rgcn": "heta_pyg.models:RGCN", "rgat": "heta_pyg.models:RGAT", "hgt": "heta_pyg.models:HGT"}
 
 
-def build_model(schema: Schema, options: Options) -> HGNN:
+@dataclass(frozen=True)
+class ModelSettings:
+    """The options of these names."""
+
+    model: Any
+    model_name: str
+    fanout: tuple[int, ...]
+    hidden: int
+    embed_dim: int
+    heads: int
+    dropout: float
+    seed: int
+
+
+def build_model(schema: Schema, roots: Sequence[NodeType], outputs: int, settings: ModelSettings) -> HGNN:
     """Every rank builds the whole model from the same seed, so all start from the same weights."""
     spec = ModelSpec(
-        in_channels={name: nodes.width or options.embed_dim for name, nodes in schema.nodes.items()},
-        relations=tuple(schema.edges),
-        target=schema.target,
-        classes=schema.classes,
-        layers=len(options.fanout),
-        hidden=options.hidden,
-        heads=options.heads,
-        dropout=options.dropout,
-        seed=options.seed,
+        {name: nodes.width or settings.embed_dim for name, nodes in schema.nodes.items()},
+        tuple(schema.edges),
+        roots[0],
+        outputs,
+        layers=len(settings.fanout),
+        hidden=settings.hidden,
+        heads=settings.heads,
+        dropout=settings.dropout,
+        seed=settings.seed,
     )
-    make = _import(options.model) if isinstance(options.model, str) else options.model
+    make = _import(settings.model) if isinstance(settings.model, str) else settings.model
     with spec.seeded("model"):
         model = make(spec)
     if not isinstance(model, HGNN):
-        raise HetaError(f"The model {options.model_name} is a {type(model).__name__}. Derive it from heta_pyg.HGNN.")
+        raise HetaError(f"The model {settings.model_name} is a {type(model).__name__}. Derive it from heta_pyg.HGNN.")
     return model
 
 

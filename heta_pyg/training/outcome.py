@@ -10,9 +10,10 @@ from heta_pyg.data.datasets import write_submission
 from heta_pyg.files import write_json
 from heta_pyg.options import MODEL_OPTIONS
 from heta_pyg.reports import RunReport, Scores, score, write_report
+from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint
-from heta_pyg.training.engine import Engine, Predictions
+from heta_pyg.training.engine import Engine
 from heta_pyg.training.snapshots import load_snapshot
 from heta_pyg.training.summary import count_parameters
 
@@ -47,7 +48,7 @@ def conclude(
         "stage_seconds": {stage: statistics.fmean(spent[1:] or spent) for stage, spent in timings.stages.items()},
         "cache": [{"rank": rank, **entry} for rank, entries in enumerate(caches) for entry in entries],
     }
-    split, scores = "test" if len(engine.graph.splits["test"]) else "val", None
+    split, scores = "test" if len(engine.task.splits["test"]) else "val", None
     if not options.no_eval and (best := checkpoint.best()):
         if predictions is None or options.final_fanout or options.submit:
             predictions = _predict_with_best(engine, folder, checkpoint)
@@ -68,7 +69,7 @@ def conclude(
                 validation=[(e.step, e.val_accuracy) for e in checkpoint.evaluations if e.val_accuracy is not None],
                 stages=result["stage_seconds"],
                 cache=result["cache"],
-                class_names=list(engine.graph.about.get("class_names", ())),
+                class_names=list(engine.task.labels.names),
                 split=split,
                 scores=scores,
             )
@@ -77,16 +78,16 @@ def conclude(
 
 
 def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> Predictions:
-    graph, options = engine.graph, engine.options
+    extras, splits, options = engine.dataset.extras, engine.task.splits, engine.options
     if (best := checkpoint.best_snapshot()).step != checkpoint.step:
         load_snapshot(folder, best, engine, None)
     # A graph without the hidden splits submits its own test split in place of the first.
-    hidden = {name: graph.extras[name] for name in options.submit if name in graph.extras}
-    hidden = hidden or dict.fromkeys(options.submit[:1], graph.splits["test"])
+    hidden = {name: extras[name] for name in options.submit if name in extras}
+    hidden = hidden or dict.fromkeys(options.submit[:1], splits["test"])
     fanout = (
         [options.final_fanout] * len(options.fanout) if options.final_fanout and options.eval == "sampled" else None
     )
-    predictions = engine.predict(np.concatenate([graph.splits["val"], graph.splits["test"], *hidden.values()]), fanout)
+    predictions = engine.predict(np.concatenate([splits["val"], splits["test"], *hidden.values()]), fanout)
     with engine.ranks.together():
         for name, ids in hidden.items() if engine.rank == 0 else ():
             write_submission(folder, name, predictions.classes[np.searchsorted(predictions.ids, ids)])
@@ -94,8 +95,8 @@ def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> 
 
 
 def _scores(engine: Engine, split: str, predictions: Predictions) -> Scores | None:
-    ids = engine.graph.splits[split]
+    ids = engine.task.splits[split]
     places = np.searchsorted(predictions.ids, ids)
     classes, chances = predictions.classes[places], predictions.probabilities[places]
     of_class_one = np.where(classes == 1, chances, 1 - chances)
-    return score(engine.graph.labels[ids], classes, of_class_one, engine.graph.schema.classes) if len(ids) else None
+    return score(engine.task.values[ids], classes, of_class_one, engine.task.outputs) if len(ids) else None

@@ -1,7 +1,6 @@
 """A run's folder: what it was started with, and its log of steps. `docs/formats.md` has the layout."""
 
 import json
-import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,11 +10,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from heta_pyg import __version__
-from heta_pyg.data.datasets import is_benchmark
+from heta_pyg.data.sources import MANIFEST, Data, lasting_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
 from heta_pyg.options import MODEL_OPTIONS, flag
-from heta_pyg.partitioning.file_names import MANIFEST
 from heta_pyg.training.checkpoint import CHECKPOINT, SNAPSHOTS
 from heta_pyg.training.engine import Engine
 
@@ -59,7 +57,7 @@ def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict
     return {**{name: value for name, value in kept.items() if value is not None}, **given}
 
 
-def describe_run(engine: Engine, data: object) -> dict[str, Any]:
+def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
     options = engine.options.to_json(MODEL_OPTIONS) | {"metapaths": engine.plan.metapaths}
     parts = {part.team: part.relations for part in engine.plan.parts if not part.idle}
     root = engine.options.root
@@ -67,7 +65,7 @@ def describe_run(engine: Engine, data: object) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "data": _name_of(data),
+        "data": lasting_name(data),
         "graph": engine.digest,
         "options": options,
         "length": {"epochs": engine.options.epochs, "max_steps": engine.options.max_steps},
@@ -75,15 +73,6 @@ def describe_run(engine: Engine, data: object) -> dict[str, Any]:
         "teams": list(parts.values()) if engine.options.untied else None,
     }
     return json.loads(json.dumps(record, default=lambda number: number.item()))
-
-
-def _name_of(data: object) -> str | None:
-    if not isinstance(data, str | os.PathLike):
-        return None
-    is_word = isinstance(data, str) and (
-        data == "demo" or (is_benchmark(data) and not (Path(data) / MANIFEST).exists())
-    )
-    return str(data if is_word else Path(data).resolve())
 
 
 def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:

@@ -21,17 +21,17 @@ def opening_lines(engine: Engine) -> Iterator[str]:
     nodes, edges = sum(entry.count for entry in schema.nodes.values()), sum(schema.edges.values())
     yield (
         f"{nodes:,} nodes of {len(schema.nodes)} types, {edges:,} edges in {len(schema.edges)} relations. "
-        f"Predicting {schema.classes} classes of {schema.target!r} from {len(engine.graph.splits['train']):,} labels."
+        f"Predicting {engine.task.question()}."
     )
     yield (
         f"{engine.options.model_name} with {count_parameters(engine):,} parameters on {size} "
         f"rank{'s' * (size > 1)} ({engine.device.type}), "
         f"{engine.plan.layout} layout{', untied' * engine.options.untied}."
     )
-    yield from engine.graph.notes
+    yield from (*engine.dataset.notes, *engine.task.notes)
     if not engine.plan.layers[-1]:
-        yield f"No relation leads into {schema.target!r}, so the model sees no neighbors. Add reverse relations."
-    if not engine.options.no_eval and not len(engine.graph.splits["val"]):
+        yield f"No relation leads into {engine.task.target!r}, so the model sees no neighbors. Add reverse relations."
+    if not engine.options.no_eval and not len(engine.task.splits["val"]):
         yield "There are no validation nodes, so the last model counts as the best."
     if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
         yield f"Rank {', '.join(idle)} will idle: the plan has no work that it could share."

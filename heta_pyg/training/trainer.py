@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 
 from heta_pyg.errors import HetaError, StoppedError
 from heta_pyg.nn.batch import Batch
 from heta_pyg.options import DEFAULT_EPOCHS
 from heta_pyg.reports import TensorBoardLog
+from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint, Evaluation
-from heta_pyg.training.engine import Engine, Predictions
+from heta_pyg.training.engine import Engine
 from heta_pyg.training.outcome import Timings, conclude
 from heta_pyg.training.progress import Display
 from heta_pyg.training.signals import StopRequest
@@ -104,7 +104,7 @@ class Trainer:
         engine = self.engine
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
-            share = F.cross_entropy(engine.model(batch), batch.y, reduction="sum") / batch.size
+            share = engine.task.loss(engine.model(batch), batch.y) / batch.size
         loss = engine.backward(share)
         if not math.isfinite(loss):
             raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
@@ -131,7 +131,7 @@ class Trainer:
         self._losses = []
         if not self.options.no_eval:
             with engine.store.uncounted():
-                predictions = engine.predict(np.concatenate([engine.graph.splits[name] for name in ("val", "test")]))
+                predictions = engine.predict(np.concatenate([engine.task.splits[name] for name in ("val", "test")]))
             val, test = (engine.accuracy(name, predictions) for name in ("val", "test"))
             self.checkpoint.evaluations.append(Evaluation(self.step, val, test, scheduled))
             if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:

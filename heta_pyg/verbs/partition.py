@@ -11,19 +11,17 @@ import numpy as np
 import torch
 from torch_geometric.data import HeteroData
 
-from heta_pyg.data.graph import Graph
+from heta_pyg.data.sources import Data
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write
-from heta_pyg.options import DEFAULT_FANOUT, PLAN_OPTIONS, Options
-from heta_pyg.partitioning.inputs import Data, open_data, plan_for
+from heta_pyg.options import DEFAULT_FANOUT, PLAN_OPTIONS
 from heta_pyg.partitioning.metatree import Metapath
 from heta_pyg.partitioning.plan import Part, Plan
-from heta_pyg.partitioning.planner import whole_plan
-from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
-from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.partitioning.write import write_partition
-from heta_pyg.training.models import build_model, traits_of
+from heta_pyg.tasks.classification import Classification
+from heta_pyg.tasks.task import Task
+from heta_pyg.training.problem import Problem, pose
 
 
 def partition(
@@ -65,18 +63,15 @@ def partition(
         if len(fanout) != num_layers:
             raise HetaError(f"num_layers is {num_layers}, but fanout is {fanout}. Give one number for each layer.")
     given = {"parts": num_parts, "target": target, "metapaths": metapaths, "layout": layout, **options}
-    with planned(data, given, None if out is None else Path(out)) as (graph, settings, plan, _):
-        if out is not None:
-            plan = write_partition(Path(out), graph, plan, settings.to_json(PLAN_OPTIONS), overwrite)
-        if isinstance(data, HeteroData) and settings.prepare is None:
-            return plan, [_select(data, graph, plan, part) for part in plan.parts]
-        return plan, [_convert(graph, plan, part) for part in plan.parts]
+    with planned(data, given, None if out is None else Path(out)) as problem:
+        plan = problem.plan if out is None else store(problem, Path(out), overwrite)
+        if isinstance(data, HeteroData) and problem.options.prepare is None:
+            return plan, [_select(data, problem.task, plan, part) for part in plan.parts]
+        return plan, [_convert(problem.task, plan, part) for part in plan.parts]
 
 
 @contextmanager
-def planned(
-    data: Data, given: Mapping[str, Any], out: Path | None, ranks: int | None = None
-) -> Iterator[tuple[Graph, Options, Plan, ModelTraits]]:
+def planned(data: Data, given: Mapping[str, Any], out: Path | None, ranks: int | None = None) -> Iterator[Problem]:
     """The graph with its plan. What a recipe derives from it is kept beside `out`, where there is room for it."""
     beside = None if out is None else next(parent for parent in out.resolve().parents if parent.is_dir())
     try:
@@ -84,10 +79,12 @@ def planned(
     except OSError as error:
         raise cannot_write(out or Path(tempfile.gettempdir()), error) from error
     with scratch:
-        graph, options = open_data(data, given, Path(scratch.name))
-        whole = whole_plan(graph.schema, options.pick(PlanSettings))
-        traits = traits_of(build_model(graph.schema, options), whole)
-        yield graph, options, plan_for(graph, whole, options.pick(PlanSettings), traits, ranks), traits
+        yield pose(data, given, Path(scratch.name), ranks)
+
+
+def store(problem: Problem, out: Path, overwrite: bool) -> Plan:
+    remembered = problem.options.to_json(PLAN_OPTIONS)
+    return write_partition(out, problem.dataset, problem.task.digest(), problem.plan, remembered, overwrite)
 
 
 def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
@@ -95,30 +92,28 @@ def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
     stored = open_partition(Path(folder))
     if not 0 <= number < len(stored.plan.parts):
         raise HetaError(f"{folder} has no part {number}. Choose from 0 to {len(stored.plan.parts) - 1}.")
-    return _convert(stored.graph(), stored.plan, stored.plan.parts[number])
+    return _convert(Classification(stored.dataset()), stored.plan, stored.plan.parts[number])
 
 
-def _select(data: HeteroData, graph: Graph, plan: Plan, part: Part) -> HeteroData:
+def _select(data: HeteroData, task: Task, plan: Plan, part: Part) -> HeteroData:
     if any(plan.is_cut(part, node_type) for node_type in part.rows):
-        return _convert(graph, plan, part)
+        return _convert(task, plan, part)
     selected = _with_counts(plan, part)
     for key in (*part.rows, *part.relations):
         selected[key].update(data[key].to_dict())
     return selected
 
 
-def _convert(graph: Graph, plan: Plan, part: Part) -> HeteroData:
-    data, target = _with_counts(plan, part), graph.schema.target
+def _convert(task: Task, plan: Plan, part: Part) -> HeteroData:
+    data, graph = _with_counts(plan, part), task.dataset.graph
     for node_type in part.rows.keys() & graph.features.keys():
         data[node_type].x = torch.tensor(graph.feature_rows(node_type, part.rows[node_type]))
     for relation in part.relations:
         is_cut = plan.is_cut(part, relation[0])
         lists = graph.cut(relation, part.rows[relation[0]]).lists if is_cut else graph.csc(relation)
         data[relation].edge_index = torch.from_numpy(np.stack([lists.indices, lists.destinations()]))
-    if target in part.rows:
-        data[target].y = torch.tensor(graph.labels, dtype=torch.int64)
-        for split, ids in graph.splits.items():
-            data[target][f"{split}_mask"] = torch.from_numpy(np.isin(np.arange(len(graph.labels)), ids))
+    if task.target in part.rows:
+        data[task.target].update(task.attributes())
     return data
 
 

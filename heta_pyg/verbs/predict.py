@@ -4,12 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from heta_pyg.data.sources import Data
 from heta_pyg.errors import HetaError
-from heta_pyg.partitioning.inputs import Data
 from heta_pyg.reports import EMBEDDING_SUFFIXES, PREDICTION_SUFFIXES, check_output, write_embeddings, write_predictions
+from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint
-from heta_pyg.training.engine import Engine, Predictions
+from heta_pyg.training.engine import Engine
 from heta_pyg.training.snapshots import load_snapshot
 
 
@@ -53,10 +54,10 @@ def predict(
         with engine.ranks.together():
             run_folder.check_same_run(folder, stored, run_folder.describe_run(engine, source))
         load_snapshot(folder, checkpoint.best_snapshot(), engine, None)
-        found, graph = engine.predict(vectors=embeddings is not None), engine.graph
+        found, dataset = engine.predict(vectors=embeddings is not None), engine.dataset
         with engine.ranks.together():
             if engine.rank == 0 and out is not None:
-                write_predictions(Path(out), found.probabilities, found.classes, graph.about, graph.extras)
+                write_predictions(Path(out), found.probabilities, found.classes, dataset.labels.names, dataset.extras)
             if embeddings is not None and found.vectors is not None:
-                write_embeddings(Path(embeddings), found.vectors, graph.extras)
+                write_embeddings(Path(embeddings), found.vectors, dataset.extras)
     return found

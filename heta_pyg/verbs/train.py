@@ -7,12 +7,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from heta_pyg.data.sources import Data
 from heta_pyg.distributed.join import joined
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.files import write_json
 from heta_pyg.options import make_options
-from heta_pyg.partitioning.inputs import Data
 from heta_pyg.recipes import find_recipe
 from heta_pyg.training import run_folder
 from heta_pyg.training.engine import Engine

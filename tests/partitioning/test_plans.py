@@ -17,17 +17,18 @@ from heta_pyg.partitioning.planner import choose_plan, whole_plan
 from heta_pyg.training.models import build_model, traits_of
 from tests.support import graphs, models
 
-MAG = PUBLISHED["ogbn-mag"]
+MAG = PUBLISHED["ogbn-mag"].schema
 
 
 def plan_of(schema, ranks, **given):
     options = make_options(given)
-    whole = whole_plan(schema, options)
-    return choose_plan(whole, options, traits_of(build_model(schema, options), whole), ranks)
+    roots = tuple(schema.nodes)[:1]
+    whole = whole_plan(schema, roots, options)
+    return choose_plan(whole, options, traits_of(build_model(schema, roots, 349, options), whole), ranks)
 
 
 def test_the_papers_worked_example():
-    weights = {subtree.root[1]: weight_of(MAG, subtree.relations) for subtree in Metatree(MAG, 2).subtrees()}
+    weights = {subtree.root[1]: weight_of(MAG, subtree.relations) for subtree in Metatree(MAG, ["paper"], 2).subtrees()}
     assert {name: round(weight / 1e6) for name, weight in weights.items()} == {
         "rev_has_topic": 16,
         "writes": 17,
@@ -43,7 +44,7 @@ def test_the_papers_worked_example():
 def schemas(draw):
     nodes = {name: Nodes(draw(st.integers(1, 50)), draw(st.sampled_from([0, 3]))) for name in "abcd"}
     relations = st.tuples(st.sampled_from("abcd"), st.sampled_from("xy"), st.sampled_from("abcd"))
-    return Schema(nodes, draw(st.dictionaries(relations, st.integers(0, 500), max_size=9)), "a", 2)
+    return Schema(nodes, draw(st.dictionaries(relations, st.integers(0, 500), max_size=9)))
 
 
 @given(schemas(), st.integers(1, 4), st.integers(1, 6))
@@ -74,7 +75,7 @@ def test_source_parts_hold_each_node_once_with_its_relations(schema, depth, coun
 
 def test_a_deep_model_on_many_relations_is_planned_without_unrolling_every_path():
     edges = {(src, "to", dst): 10 for src in "abcdefgh" for dst in "abcdefgh"}
-    tree = Metatree(Schema(dict.fromkeys("abcdefgh", Nodes(5)), edges, "a", 2), depth=12)
+    tree = Metatree(Schema(dict.fromkeys("abcdefgh", Nodes(5)), edges), ["a"], depth=12)
     assert tree.graph.number_of_nodes() == 1 + 12 * 8
     assert len(tree.subtrees()) == 8
 

@@ -23,7 +23,7 @@ def csv_rows(path):
 
 
 def test_predictions_carry_ids_and_names(tmp_path):
-    about, extras = {"class_names": ["no", "yes"]}, extras_of(["007", "zoë"])
+    about, extras = ["no", "yes"], extras_of(["007", "zoë"])
     write_predictions(tmp_path / "p.csv", np.float32([0.9, 0.6]), np.array([1, 0]), about, extras)
     assert (tmp_path / "p.csv").read_text("utf-8") == "id,prediction,probability\n007,yes,0.9\nzoë,no,0.6\n"
 
@@ -42,7 +42,7 @@ def test_numbers_stand_in_for_names(tmp_path):
 def test_formulas_stay_text_in_csv(tmp_path):
     formulas, harmless = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\uff1d1"], ["-1", "+2.5", "a=b"]
     names = formulas + harmless
-    write_predictions(tmp_path / "p.csv", np.ones(10), np.arange(10), {"class_names": names}, extras_of(names))
+    write_predictions(tmp_path / "p.csv", np.ones(10), np.arange(10), names, extras_of(names))
     assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
 
 

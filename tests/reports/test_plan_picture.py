@@ -10,12 +10,13 @@ from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.reports import write_plan_picture
 
 WRITES, CITES, WROTE = ("author", "writes", "paper"), ("paper", "cites", "paper"), ("paper", "wrote", "author")
-SCHEMA = Schema({"paper": Nodes(40, 8), "author": Nodes(50)}, {WRITES: 100, CITES: 300, WROTE: 100}, "paper", 2)
+SCHEMA = Schema({"paper": Nodes(40, 8), "author": Nodes(50)}, {WRITES: 100, CITES: 300, WROTE: 100})
 
 
 def meta_plan(schema, depth, parts):
-    tree = Metatree(schema, depth)
-    return Plan(schema, "meta", tuple(map(tree.relations, range(depth))), (), meta_parts(tree, parts))
+    roots = tuple(schema.nodes)[:1]
+    tree = Metatree(schema, roots, depth)
+    return Plan(schema, roots, "meta", tuple(map(tree.relations, range(depth))), (), meta_parts(tree, parts))
 
 
 def drawn(folder, plan):
@@ -44,7 +45,7 @@ def test_cuts_copies_and_idle_parts(tmp_path, local):
     halves = [Part(((WRITES,),), local, {"author": range(25 * n, 25 * n + 25)}, n) for n in (0, 1)]
     papers = Part(((CITES,),), local, {"paper": range(40)}, 2)
     parts = (*halves, papers, papers, Part(((),), local, {}, 3))
-    texts, links = drawn(tmp_path, Plan(SCHEMA, "source", ((WRITES, CITES),), (), parts))
+    texts, links = drawn(tmp_path, Plan(SCHEMA, ("paper",), "source", ((WRITES, CITES),), (), parts))
     assert [title.split("edges, ")[1] for title, _ in links] == ["parts 0, 1", "parts 2, 3"]
     legend = {"part 1: 1 relation; holds author (rows 25 to 49)", "parts 2, 3 (copies): 1 relation; holds paper"}
     assert legend | {"part 4: idle"} <= set(texts)
@@ -53,7 +54,7 @@ def test_cuts_copies_and_idle_parts(tmp_path, local):
 @pytest.mark.parametrize("types", [1, 8])
 def test_a_huge_tree_shows_each_relation_once_for_each_hop(tmp_path, types):
     edges = {(f"t{n % types}", f"r{n}", f"t{n // 8 % types}"): n for n in range(64)}
-    schema = Schema({f"t{n}": Nodes(5) for n in range(types)}, edges, "t0", 2)
+    schema = Schema({f"t{n}": Nodes(5) for n in range(types)}, edges)
     _, links = drawn(tmp_path, meta_plan(schema, 3, 16))
     assert len(links) <= 3 * 64
     assert {title.split(":")[1] for title, _ in links} == {relation[1] for relation in edges}
@@ -61,7 +62,7 @@ def test_a_huge_tree_shows_each_relation_once_for_each_hop(tmp_path, types):
 
 def test_names_stay_text(tmp_path):
     name = '<a href="x">&\0'
-    plan = meta_plan(Schema({name: Nodes(5)}, {(name, name, name): 1}, name, 2), 1, 1)
+    plan = meta_plan(Schema({name: Nodes(5)}, {(name, name, name): 1}), 1, 1)
     assert drawn(tmp_path, plan)[0].count(name.replace("\0", "\ufffd")) == 3
     write_plan_picture(plan, tmp_path / "plan.html")
     page = (tmp_path / "plan.html").read_text("utf-8")
@@ -69,7 +70,7 @@ def test_names_stay_text(tmp_path):
 
 
 def test_a_graph_without_edges(tmp_path):
-    texts, links = drawn(tmp_path, meta_plan(Schema({"paper": Nodes(5)}, {}, "paper", 2), 2, 1))
+    texts, links = drawn(tmp_path, meta_plan(Schema({"paper": Nodes(5)}, {}), 2, 1))
     assert "paper" in texts and not links
 
 

@@ -61,7 +61,7 @@ def trace_engine(data, options):
             optimizer.step()
             engine.update_tables(batch)
         trace.tables = {node_type: by_id(table.ids, table.state()) for node_type, table in engine.store.tables.items()}
-        for ids, _, logits in engine.infer(np.arange(len(engine.graph.labels))):
+        for ids, _, logits in engine.infer(np.arange(engine.task.count)):
             trace.logits |= by_id(ids, logits.cpu().numpy())
     return trace
 

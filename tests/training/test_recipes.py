@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from heta_pyg import train
-from heta_pyg.data.datasets.published import published_schema
+from heta_pyg.data.datasets.published import published_counts
 from heta_pyg.options import make_options
 from heta_pyg.training.models import build_model
 from tests.support import layouts
@@ -26,10 +26,12 @@ from tests.support.processes import ROOT, heta_outcome, run_python, run_ranks
 )
 def test_recipes_have_the_published_number_of_parameters(recipe, dataset, published):
     options = make_options({"recipe": recipe})
-    schema = published_schema(dataset, options.prepare)
+    counts = published_counts(dataset, options.prepare)
+    schema = counts.schema
     rows = sum(nodes.count for nodes in schema.nodes.values() if not nodes.width)
     assert (
-        sum(weight.numel() for weight in build_model(schema, options).parameters()) + rows * options.embed_dim
+        sum(weight.numel() for weight in build_model(schema, counts.roots, counts.outputs, options).parameters())
+        + rows * options.embed_dim
         == published
     )
 

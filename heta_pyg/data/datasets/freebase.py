@@ -1,18 +1,20 @@
 """Freebase in the format of the Heterogeneous Graph Benchmark (HGB)."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 from torch_geometric.data import download_google_url, extract_zip
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets.folders import Source
 from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.datasets.text_tables import read_matrix
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import damaged
@@ -41,7 +43,7 @@ class _Nodes:
         return order[np.searchsorted(ids, wanted, sorter=order)]
 
 
-def read(root: Path, download: bool) -> Graph:
+def read(root: Path, download: bool) -> Dataset:
     places = ("freebase/raw/Freebase", "raw/Freebase", "Freebase")
     folder = Source(NAME, places, ("info.dat", *_TABLES), _fetch).locate(root, download)
     node_types, relations = _read_info(folder / "info.dat")
@@ -52,10 +54,10 @@ def read(root: Path, download: bool) -> Graph:
     test = _read_labels(folder / "label.dat.test", nodes, labels)
     splits = {"train": known[len(known) // 5 :], "val": known[: len(known) // 5], "test": test}
     counts = {node_type: len(ids) for node_type, ids in nodes.ids.items()}
-    graph = Graph.build(counts, {}, both_ways(edges), _TARGET, labels, splits)
+    graph = Graph.build(counts, {}, both_ways(edges))
     unended = [folder / name for name in _TABLES if not _ends_line(folder / name)]
     warnings = [f"{path} does not end with a line break, so it may be cut short." for path in unended]
-    return replace(graph, notes=(*graph.notes, *warnings, _SPLIT_NOTE), about={"benchmark": NAME})
+    return Dataset(graph, Labels(_TARGET, labels, splits), (*warnings, _SPLIT_NOTE), {"benchmark": NAME})
 
 
 def _read_info(path: Path) -> tuple[dict[int, NodeType], dict[int, EdgeType]]:

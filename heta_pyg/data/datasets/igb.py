@@ -1,16 +1,17 @@
 """IGB-HET (IGBH) in every size, with its features and edges mapped."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets.arrays import map_edges, map_features, node_ids
 from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.edges import EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.pt_file import load_pt
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.errors import HetaError, choices
@@ -33,7 +34,7 @@ _LABELLED_IN_FULL = {"19": 227_130_858, "2983": 157_675_969}
 _WIDTH = 1024
 
 
-def read(root: Path, variant: Sequence[str]) -> Graph:
+def read(root: Path, variant: Sequence[str]) -> Dataset:
     """`variant` holds a size, a number of classes, both or neither."""
     size, classes = _parse(variant)
     size, folder = _locate(root, size)
@@ -48,9 +49,10 @@ def read(root: Path, variant: Sequence[str]) -> Graph:
         labels = np.concatenate([labels[:labelled], np.full(len(labels) - labelled, -1, np.int8)])
     shipped = _read_splits(folder, counts["paper"])
     splits = shipped or seeded_split(labelled, 0.2)
-    graph = Graph.build(counts, features, both_ways(edges), "paper", labels, splits, int(classes))
+    graph = Graph.build(counts, features, both_ways(edges))
     about = {"benchmark": NAME, "size": size, "labelled": labelled, "shipped_split": bool(shipped)}
-    return replace(graph, notes=graph.notes if shipped else (*graph.notes, SEEDED_SPLIT_NOTE), about=about)
+    notes = () if shipped else (SEEDED_SPLIT_NOTE,)
+    return Dataset(graph, Labels("paper", labels, splits, classes=int(classes)), notes, about)
 
 
 def seeded_split(labelled: int, val_share: float) -> dict[str, np.ndarray]:

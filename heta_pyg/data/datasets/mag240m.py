@@ -1,15 +1,16 @@
 """MAG240M, with its features and edges mapped."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets.arrays import map_edges, map_features, node_ids, with_rows
 from heta_pyg.data.datasets.folders import Source, check_release, fetch_with_ogb
 from heta_pyg.data.datasets.offline import import_ogb
 from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.pt_file import load_pt
 from heta_pyg.files import damaged, map_array
 
@@ -21,7 +22,7 @@ HIDDEN_SPLITS = {"test-dev": 88_092, "test-challenge": 58_726, "test-whole": 146
 _FOLDER = "mag240m_kddcup2021"
 
 
-def read(root: Path, download: bool) -> Graph:
+def read(root: Path, download: bool) -> Dataset:
     marks = ("meta.pt", "split_dict.pt", "processed/author___writes___paper")
     folder = Source(NAME, (_FOLDER,), marks, _fetch).locate(root, download)
     check_release(folder, 1)
@@ -34,10 +35,10 @@ def read(root: Path, download: bool) -> Graph:
     edges = {relation: map_edges(processed / "___".join(relation) / "edge_index.npy", 0) for relation in RELATIONS}
     test = ids["test-whole"][labels[ids["test-whole"]] >= 0]
     splits = {"train": ids["train"], "val": ids["valid"], "test": test}
-    graph = Graph.build(counts, {"paper": features}, both_ways(edges), "paper", labels, splits, classes)
+    graph = Graph.build(counts, {"paper": features}, both_ways(edges))
     notes = () if test.size else ("MAG240M's test labels are hidden, so only OGB can score a test submission.",)
     hidden = {split: ids[split].astype(np.int64) for split in HIDDEN_SPLITS}
-    return replace(graph, notes=graph.notes + notes, about={"benchmark": NAME}, extras=hidden)
+    return Dataset(graph, Labels("paper", labels, splits, classes=classes), notes, {"benchmark": NAME}, hidden)
 
 
 def _read_meta(path: Path) -> tuple[dict[str, int], int]:

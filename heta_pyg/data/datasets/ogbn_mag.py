@@ -1,16 +1,17 @@
 """ogbn-mag, as ogb leaves it or as PyG's `OGB_MAG` does."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets.arrays import node_ids, with_rows
 from heta_pyg.data.datasets.folders import Source, check_release, fetch_with_ogb
 from heta_pyg.data.datasets.relations import both_ways
 from heta_pyg.data.datasets.text_tables import read_counts, read_matrix
 from heta_pyg.data.edges import EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.pt_file import load_pt
 from heta_pyg.files import damaged
 
@@ -25,7 +26,7 @@ RELATIONS = (
 _SPLITS = {"train": "train", "val": "valid", "test": "test"}
 
 
-def read(root: Path, download: bool) -> Graph:
+def read(root: Path, download: bool) -> Dataset:
     marks = ("raw/num-node-dict.csv.gz", "raw/relations", "raw/node-feat")
     folder = Source(NAME, ("ogbn_mag", "ogbn_mag_pyg", "mag"), marks, _fetch).locate(root, download)
     raw = folder / "raw"
@@ -44,8 +45,8 @@ def read(root: Path, download: bool) -> Graph:
     }
     path = raw / "node-feat/paper/node-feat.csv.gz"
     features = with_rows(path, read_matrix(path, np.float32), papers)
-    graph = Graph.build(counts, {"paper": features}, both_ways(edges), "paper", labels, splits)
-    return replace(graph, about={"benchmark": NAME})
+    graph = Graph.build(counts, {"paper": features}, both_ways(edges))
+    return Dataset(graph, Labels("paper", labels, splits), about={"benchmark": NAME})
 
 
 def _read_edges(folder: Path, sources: int, destinations: int) -> EdgeList:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import igb, mag240m, ogbn_mag
 from heta_pyg.data.datasets.averages import write_means
 from heta_pyg.data.datasets.relations import (
@@ -21,60 +22,61 @@ from heta_pyg.data.datasets.relations import (
 from heta_pyg.data.datasets.scratch import stored
 from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.labels import labelled_splits
-from heta_pyg.data.schema import EdgeType, Nodes, NodeType, relation_name
+from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import write_chunks
 
 _CITES = ("paper", "cites", "paper")
 
 
-def prepare(graph: Graph, name: str, scratch: Path) -> Graph:
+def prepare(dataset: Dataset, name: str, scratch: Path) -> Dataset:
     """The graph of the setting `name`, from one whose values were checked. Derived arrays are kept in `scratch`."""
     if name not in _PREPARATIONS:
         raise HetaError(f"There is no preparation {name!r}. {choices(name, _PREPARATIONS)}")
-    if graph.about.get("prepared") == name:
-        return graph
-    prepared = _PREPARATIONS[name](graph, scratch)
+    if dataset.about.get("prepared") == name:
+        return dataset
+    prepared = _PREPARATIONS[name](dataset, scratch)
     return replace(prepared, about={**prepared.about, "prepared": name})
 
 
-def _reverses(graph: Graph, scratch: Path) -> Graph:
-    if "benchmark" in graph.about:  # Its reader added them, and a partition of it may not hold every relation to check.
-        return graph
-    missing = {relation: listed(graph.edges[relation]) for relation in without_reverse(graph.edges)}
-    return _with(graph, edges={**graph.edges, **both_ways(missing)}) if missing else graph
+def _reverses(dataset: Dataset, scratch: Path) -> Dataset:
+    if "benchmark" in dataset.about:  # Its reader added them, and a partition of it may lack relations to check.
+        return dataset
+    edges = dataset.graph.edges
+    missing = {relation: listed(edges[relation]) for relation in without_reverse(edges)}
+    return _with(dataset, edges={**edges, **both_ways(missing)}) if missing else dataset
 
 
-def _ogbn_mag(graph: Graph, scratch: Path) -> Graph:
-    if graph.about.get("benchmark") == ogbn_mag.NAME and len(graph.schema.edges) == 7:  # The reader gives this graph.
-        return graph
-    graph = _select(graph, "ogbn-mag", ogbn_mag.NODE_TYPES, ["paper"], ogbn_mag.RELATIONS)
-    return _with_cites(graph, _undirected(listed(graph.edges[_CITES])))
+def _ogbn_mag(dataset: Dataset, scratch: Path) -> Dataset:
+    if dataset.about.get("benchmark") == ogbn_mag.NAME and len(dataset.graph.edges) == 7:  # As the reader gives it.
+        return dataset
+    selected = _select(dataset, "ogbn-mag", ogbn_mag.NODE_TYPES, ["paper"], ogbn_mag.RELATIONS)
+    return _with_cites(selected, _undirected(listed(selected.graph.edges[_CITES])))
 
 
-def _mag240m(graph: Graph, scratch: Path) -> Graph:
-    selected = _select(graph, "MAG240M", mag240m.NODE_TYPES, ["paper"], mag240m.RELATIONS)
-    features, digest = dict(selected.features), graph.digest()
+def _mag240m(dataset: Dataset, scratch: Path) -> Dataset:
+    selected = _select(dataset, "MAG240M", mag240m.NODE_TYPES, ["paper"], mag240m.RELATIONS)
+    graph, digest = selected.graph, dataset.graph.digest()
+    features = dict(graph.features)
     for relation in (("paper", "rev_writes", "author"), ("author", "affiliated_with", "institution")):
         source, _, destination = relation
-        edges, count = listed(selected.edges[relation]), graph.schema.nodes[destination].count
+        edges, count = listed(graph.edges[relation]), graph.schema.nodes[destination].count
         write = partial(write_means, features=features[source], edges=edges, count=count)
         features[destination] = stored(scratch / f"{digest}.{destination}-features.npy", write)
-    return _with_cites(_with(selected, features=features), _undirected(listed(selected.edges[_CITES])))
+    return _with_cites(_with(selected, features=features), _undirected(listed(graph.edges[_CITES])))
 
 
-def _igbh(graph: Graph, scratch: Path) -> Graph:
-    optional = [relation for relation in igb.OPTIONAL_RELATIONS if relation in graph.schema.edges]
+def _igbh(dataset: Dataset, scratch: Path) -> Dataset:
+    optional = [relation for relation in igb.OPTIONAL_RELATIONS if relation in dataset.graph.edges]
     node_types = (*igb.NODE_TYPES, *(relation[2] for relation in optional))
-    selected = _select(graph, "IGBH", node_types, node_types, (*igb.RELATIONS, *optional))
-    prepared = _with_mlperf_cites(selected, scratch, graph.digest)
-    if graph.about.get("benchmark") != igb.NAME or graph.about.get("shipped_split"):
+    selected = _select(dataset, "IGBH", node_types, node_types, (*igb.RELATIONS, *optional))
+    prepared = _with_mlperf_cites(selected, scratch, dataset.graph.digest)
+    if dataset.about.get("benchmark") != igb.NAME or dataset.about.get("shipped_split"):
         return prepared
     return _with_mlperf_split(prepared)
 
 
-_PREPARATIONS: dict[str, Callable[[Graph, Path], Graph]] = {
+_PREPARATIONS: dict[str, Callable[[Dataset, Path], Dataset]] = {
     "ogbn-mag": _ogbn_mag,
     "mag240m": _mag240m,
     "igbh": _igbh,
@@ -83,23 +85,23 @@ _PREPARATIONS: dict[str, Callable[[Graph, Path], Graph]] = {
 
 
 def _select(
-    graph: Graph,
-    dataset: str,
+    dataset: Dataset,
+    published: str,
     node_types: Sequence[NodeType],
     featured: Sequence[NodeType],
     relations: Sequence[EdgeType],
-) -> Graph:
+) -> Dataset:
     """Only these types, features and relations, in this order, and a fresh reverse of each relation between types."""
-    schema = graph.schema
+    graph, schema = dataset.graph, dataset.graph.schema
     missing = [
         *(f"the node type {name!r}" for name in node_types if name not in schema.nodes),
         *(f"features for {name!r}" for name in featured if name in schema.nodes and name not in graph.features),
         *(f"the relation {relation_name(relation)!r}" for relation in relations if relation not in schema.edges),
-        *(["'paper' as its target"] if schema.target != "paper" else []),
+        *(["'paper' as its target"] if dataset.target != "paper" else []),
     ]
     if missing:
         raise HetaError(
-            f"This setting needs a graph with the schema of {dataset}, and this one lacks {', '.join(missing)}. "
+            f"This setting needs a graph with the schema of {published}, and this one lacks {', '.join(missing)}. "
             f"Add or rename them, or train without the recipe."
         )
     edges = {relation: graph.edges[relation] for relation in relations}
@@ -115,29 +117,25 @@ def _select(
         *(f"the given features of {name!r}" for name in node_types if name in graph.features and name not in featured),
         *(f"the relation {relation_name(relation)!r}" for relation in unused),
     ]
-    notes = (f"Left out, as not part of the published {dataset} graph: {', '.join(left_out)}.",) if left_out else ()
-    selected = _with(graph, node_types, {name: graph.features[name] for name in featured}, edges)
-    return replace(selected, notes=graph.notes + notes)
+    notes = [f"Left out, as not part of the published {published} graph: {', '.join(left_out)}."] if left_out else []
+    return _with(dataset, node_types, {name: graph.features[name] for name in featured}, edges).with_notes(*notes)
 
 
 def _with(
-    graph: Graph,
+    dataset: Dataset,
     node_types: Sequence[NodeType] | None = None,
     features: Mapping[NodeType, np.ndarray] | None = None,
     edges: Mapping[EdgeType, EdgeList | CSC] | None = None,
-) -> Graph:
-    """A changed graph with a schema to match. It is a plain `Graph`, since a stored one would keep its old digest."""
+) -> Dataset:
+    """With a changed graph. It is a plain `Graph`, since a stored one would keep its old digest."""
+    graph = dataset.graph
+    counts = {name: graph.schema.nodes[name].count for name in node_types or graph.schema.nodes}
     features = graph.features if features is None else features
-    edges = graph.edges if edges is None else edges
-    nodes = {name: Nodes(graph.schema.nodes[name].count) for name in node_types or graph.schema.nodes}
-    for name, matrix in features.items():
-        nodes[name] = Nodes(len(matrix), matrix.shape[1], matrix.dtype.name)
-    schema = replace(graph.schema, nodes=nodes, edges={relation: len(pairs) for relation, pairs in edges.items()})
-    return Graph(schema, features, edges, graph.labels, graph.splits, graph.notes, graph.about, graph.extras)
+    return replace(dataset, graph=Graph.build(counts, features, graph.edges if edges is None else edges))
 
 
-def _with_cites(graph: Graph, cites: EdgeList) -> Graph:
-    return _with(graph, edges={**graph.edges, _CITES: cites})
+def _with_cites(dataset: Dataset, cites: EdgeList) -> Dataset:
+    return _with(dataset, edges={**dataset.graph.edges, _CITES: cites})
 
 
 def _undirected(edges: EdgeList) -> EdgeList:
@@ -145,22 +143,22 @@ def _undirected(edges: EdgeList) -> EdgeList:
     return replace(edges, distinct=True) if mirrors(edges, edges) else edges.undirected()
 
 
-def _with_mlperf_cites(graph: Graph, scratch: Path, digest: Callable[[], str]) -> Graph:
+def _with_mlperf_cites(dataset: Dataset, scratch: Path, digest: Callable[[], str]) -> Dataset:
     """One self-loop on each paper, and then every edge in both directions, with no repeat dropped."""
-    papers, cites = graph.schema.nodes["paper"].count, listed(graph.edges[_CITES])
+    papers, cites = dataset.graph.schema.nodes["paper"].count, listed(dataset.graph.edges[_CITES])
     # The reader merges mutual citations, which MLPerf counts twice, so go back to the edges of its file.
     if (directed := before_undirected(cites)) is not None:
         cites = directed
     is_undirected = directed is None and mirrors(cites, cites)
     if is_undirected:
         note = "`cites` is undirected already. If that merged mutual citations, they count once, and in MLPerf twice."
-        graph = replace(graph, notes=(*graph.notes, note))
+        dataset = dataset.with_notes(note)
     if any((sources == destinations).any() for sources, destinations in cites.chunks()):
         path = scratch / f"{digest()}.cites-without-loops.npy"
         cites = EdgeList.of(*stored(path, partial(_write_without_loops, edges=cites, count=papers)).T)
     loops = np.arange(papers, dtype=id_dtype(papers))
     flipped = () if is_undirected else cites.reversed().pieces
-    return _with_cites(graph, EdgeList((*cites.pieces, *flipped, (loops, loops), (loops, loops))))
+    return _with_cites(dataset, EdgeList((*cites.pieces, *flipped, (loops, loops), (loops, loops))))
 
 
 def _write_without_loops(path: Path, edges: EdgeList, count: int) -> None:
@@ -168,9 +166,9 @@ def _write_without_loops(path: Path, edges: EdgeList, count: int) -> None:
     write_chunks(path, chunks, id_dtype(count), (2,))
 
 
-def _with_mlperf_split(graph: Graph) -> Graph:
-    drawn = igb.seeded_split(graph.about.get("labelled", len(graph.labels)), 0.005)
-    splits, unlabelled = labelled_splits("paper", graph.labels, {"train": drawn["train"], "val": drawn["val"]})
-    notes = [note for note in graph.notes if note != igb.SEEDED_SPLIT_NOTE]
-    notes += ["The split is MLPerf's: 60% of the labelled papers train, 0.5% validate, and none test.", *unlabelled]
-    return replace(graph, splits=splits, notes=tuple(notes))
+def _with_mlperf_split(dataset: Dataset) -> Dataset:
+    drawn = igb.seeded_split(dataset.about.get("labelled", len(dataset.labels.values)), 0.005)
+    labels = replace(dataset.labels, splits={"train": drawn["train"], "val": drawn["val"]})
+    notes = [note for note in dataset.notes if note != igb.SEEDED_SPLIT_NOTE]
+    notes.append("The split is MLPerf's: 60% of the labelled papers train, 0.5% validate, and none test.")
+    return replace(dataset, labels=labels, notes=tuple(notes))

@@ -1,15 +1,24 @@
 """The published counts of the large benchmarks, so that they can be planned without their files."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from heta_pyg.data.schema import EdgeType, Nodes, Schema
+from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema
 
 
-def _schema(nodes: dict[str, Nodes], edges: dict[EdgeType, int], classes: int) -> Schema:
+@dataclass(frozen=True)
+class Counts:
+    """A benchmark's schema, the type that it asks about, and the width of a model's answer."""
+
+    schema: Schema
+    outputs: int
+    roots: tuple[NodeType, ...] = ("paper",)
+
+
+def _counts(nodes: dict[str, Nodes], edges: dict[EdgeType, int], classes: int) -> Counts:
     """With the reverse relations that the readers add. A relation within one type is counted in both directions."""
     forward = {relation: count * (2 if relation[0] == relation[2] else 1) for relation, count in edges.items()}
     reverse = {(dst, f"rev_{name}", src): count for (src, name, dst), count in edges.items() if src != dst}
-    return Schema(nodes, forward | reverse, "paper", classes)
+    return Counts(Schema(nodes, forward | reverse), classes)
 
 
 # Without the two relations to journals and conferences, whose sizes are not published.
@@ -21,11 +30,11 @@ _IGB_EDGES = {
     ("paper", "topic", "fos"): 1_050_280_600,
 }
 _IGB = {
-    classes: _schema({t: Nodes(n, 1024) for t, n in _IGB_NODES.items()}, _IGB_EDGES, classes) for classes in (19, 2983)
+    classes: _counts({t: Nodes(n, 1024) for t, n in _IGB_NODES.items()}, _IGB_EDGES, classes) for classes in (19, 2983)
 }
 
 PUBLISHED = {
-    "ogbn-mag": _schema(
+    "ogbn-mag": _counts(
         {
             "paper": Nodes(736_389, 128),
             "author": Nodes(1_134_649),
@@ -40,7 +49,7 @@ PUBLISHED = {
         },
         classes=349,
     ),
-    "mag240m": _schema(
+    "mag240m": _counts(
         {"paper": Nodes(121_751_666, 768, "float16"), "author": Nodes(122_383_112), "institution": Nodes(25_721)},
         {
             ("author", "writes", "paper"): 386_022_720,
@@ -54,9 +63,11 @@ PUBLISHED = {
 }
 
 
-def published_schema(name: str, prepare: str | None) -> Schema:
-    schema = PUBLISHED[name]
-    if prepare == "mag240m":  # It gives the other types the mean of their papers' features.
-        paper = schema.nodes["paper"]
-        return replace(schema, nodes={t: replace(paper, count=nodes.count) for t, nodes in schema.nodes.items()})
-    return schema
+def published_counts(name: str, prepare: str | None) -> Counts:
+    counts = PUBLISHED[name]
+    if prepare != "mag240m":
+        return counts
+    # It gives the other types the mean of their papers' features.
+    paper = counts.schema.nodes["paper"]
+    nodes = {node_type: replace(paper, count=each.count) for node_type, each in counts.schema.nodes.items()}
+    return replace(counts, schema=replace(counts.schema, nodes=nodes))

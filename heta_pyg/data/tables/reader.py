@@ -1,13 +1,14 @@
 """Putting the tables together as a graph."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.labels import Labels
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.features import feature_matrix
 from heta_pyg.data.tables.ids import NodeIds
@@ -18,7 +19,7 @@ from heta_pyg.data.tables.task import join_labels, read_labels, read_splits, see
 from heta_pyg.data.tables.text_index import bytes_and_offsets
 
 
-def read_tables(path: Path, target: str | None = None) -> Graph:
+def read_tables(path: Path, target: str | None = None) -> Dataset:
     """Read the tables that a `graph.yaml` names. The same files give the same graph in every process.
 
     Args:
@@ -26,8 +27,8 @@ def read_tables(path: Path, target: str | None = None) -> Graph:
         target: The type whose nodes are classified. By default, the only one with a `label`.
 
     Returns:
-        The graph, with each table's nodes in its rows' order. `about["class_names"]` names the classes,
-        `extras["id_bytes"]` and `extras["id_offsets"]` hold the target's ids, and `notes` tell of every row left out.
+        The graph, with each table's nodes in its rows' order. `extras["id_bytes"]` and `extras["id_offsets"]`
+        hold the target's ids, and `notes` tell of every row left out.
     """
     spec = read_spec(Path(path), target)
     notes: list[str] = []
@@ -48,11 +49,11 @@ def read_tables(path: Path, target: str | None = None) -> Graph:
     edges = _edges(spec, edge_tables, ids, notes)
 
     counts = {name: len(node_ids) for name, node_ids in ids.items()}
-    graph = Graph.build(counts, features, edges, spec.target, labels, splits, len(class_names))
+    graph = Graph.build(counts, features, edges)
     pa.default_memory_pool().release_unused()
     extras = {"id_bytes": id_bytes, "id_offsets": id_offsets}
-    told = tuple(dict.fromkeys([*notes, *graph.notes]))
-    return replace(graph, notes=told, about={"class_names": class_names}, extras=extras)
+    found = Labels(spec.target, labels, splits, tuple(class_names), len(class_names))
+    return Dataset(graph, found, tuple(dict.fromkeys(notes)), extras=extras)
 
 
 def _columns_of(spec: GraphSpec, node_type: NodeType) -> list[str]:

@@ -9,6 +9,7 @@ import pytest
 from heta_pyg.data.datasets import freebase, is_benchmark, read_benchmark
 from heta_pyg.data.datasets.offline import import_ogb
 from tests.data.datasets.checks import refusal
+from tests.data.reading import digest_of
 from tests.support import layouts
 
 LAYOUTS = {
@@ -41,7 +42,7 @@ def test_the_root_is_the_folder_or_any_usual_one_above_and_is_left_alone(tmp_pat
     name, folder = written(layout, tmp_path)
     before = listing(tmp_path)
     roots = {tmp_path, folder, tmp_path / folder.relative_to(tmp_path).parts[0]}
-    assert len({read_benchmark(name, root, download=True).digest() for root in roots}) == 1
+    assert len({digest_of(read_benchmark(name, root, download=True)) for root in roots}) == 1
     assert listing(tmp_path) == before
 
 
@@ -91,9 +92,9 @@ def test_an_archive_is_unpacked_where_its_library_would_look(tmp_path, monkeypat
     name, folder = written(layout, tmp_path / "source")
     shutil.copytree(folder, tmp_path / "packed" / packed_as)
     serve(monkeypatch, lambda url, into: shutil.make_archive(f"{into}/data", "zip", tmp_path / "packed"))
-    graph = read_benchmark(name, tmp_path / "root", download=True)
+    dataset = read_benchmark(name, tmp_path / "root", download=True)
     place = tmp_path / "root" / folder.relative_to(tmp_path / "source")
-    assert graph.digest() == read_benchmark(name, folder).digest() == read_benchmark(name, place).digest()
+    assert digest_of(dataset) == digest_of(read_benchmark(name, folder)) == digest_of(read_benchmark(name, place))
     assert not list((tmp_path / "root").rglob("*.zip"))
 
 

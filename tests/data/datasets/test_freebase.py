@@ -4,6 +4,7 @@ from torch_geometric.datasets import HGBDataset
 
 from heta_pyg.data.datasets import read_benchmark
 from tests.data.datasets.checks import assert_same_graph, refusal, undirected
+from tests.data.reading import digest_of, task_of
 from tests.support.layouts import small_freebase, write_freebase
 
 
@@ -17,15 +18,15 @@ def test_reads_what_pyg_reads(tmp_path, folder, nodes_in_order):
     if not nodes_in_order:
         (folder / "node.dat").write_text("".join((folder / "node.dat").read_text().splitlines(True)[::-1]))
     data = HGBDataset(str(tmp_path), "Freebase")[0]
-    graph = read_benchmark("freebase", tmp_path)
+    dataset = read_benchmark("freebase", tmp_path)
 
-    assert_same_graph(graph, undirected(data))
-    assert len(graph.edges) == 64 and graph.schema.classes == 7
-    assert graph.labels.tolist() == data["book"].y.tolist()
-    train, val, test = (ids.tolist() for ids in graph.splits.values())
+    assert_same_graph(dataset, undirected(data))
+    assert len(dataset.graph.edges) == 64 and task_of(dataset).outputs == 7
+    assert task_of(dataset).values.tolist() == data["book"].y.tolist()
+    train, val, test = (ids.tolist() for ids in task_of(dataset).splits.values())
     assert sorted(train + val) == np.flatnonzero(data["book"].train_mask).tolist()
     assert test == np.flatnonzero(data["book"].test_mask).tolist()
-    assert (len(train), len(val)) == (32, 8) and "20%" in graph.notes[0]
+    assert (len(train), len(val)) == (32, 8) and "20%" in dataset.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -42,14 +43,14 @@ def test_encodings_and_line_ends_change_nothing(folder, change):
     for path in folder.iterdir():
         path.write_bytes(change(path.read_bytes()))
     after = read_benchmark("freebase", folder)
-    assert (after.digest(), after.notes) == (before.digest(), before.notes)
+    assert (digest_of(after), after.notes) == (digest_of(before), before.notes)
 
 
 def test_a_last_row_without_a_line_break_is_kept_with_a_note(folder):
-    digest = read_benchmark("freebase", folder).digest()
+    digest = digest_of(read_benchmark("freebase", folder))
     (path := folder / "label.dat.test").write_text(path.read_text().rstrip("\n"))
-    graph = read_benchmark("freebase", folder)
-    assert graph.digest() == digest and str(path) in graph.notes[0]
+    dataset = read_benchmark("freebase", folder)
+    assert digest_of(dataset) == digest and str(path) in dataset.notes[0]
 
 
 @pytest.mark.parametrize("name, lost", [("node.dat", 1), ("node.dat", 30), ("link.dat", 30), ("info.dat", 5)])

@@ -6,6 +6,7 @@ from torch_geometric.data import HeteroData
 from heta_pyg.data.datasets import read_benchmark
 from heta_pyg.data.datasets.offline import import_ogb
 from tests.data.datasets.checks import assert_same_graph, is_mapped, refusal, undirected
+from tests.data.reading import task_of
 from tests.support.layouts import MAG240M_RELATIONS, small_mag240m, write_mag240m
 
 
@@ -15,33 +16,33 @@ def test_reads_what_ogb_reads(tmp_path, monkeypatch, three_test_keys):
     folder = write_mag240m(small_mag240m(), tmp_path)
     with monkeypatch.context() as patch:
         patch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
-        dataset = import_ogb("lsc").MAG240MDataset(str(tmp_path))
+        theirs = import_ogb("lsc").MAG240MDataset(str(tmp_path))
     if three_test_keys:
-        torch.save(dataset.get_idx_split(), folder / "split_dict.pt")
+        torch.save(theirs.get_idx_split(), folder / "split_dict.pt")
     data = HeteroData()
-    data["paper"].x = torch.tensor(dataset.paper_feat)
-    data["author"].num_nodes, data["institution"].num_nodes = dataset.num_authors, dataset.num_institutions
+    data["paper"].x = torch.tensor(theirs.paper_feat)
+    data["author"].num_nodes, data["institution"].num_nodes = theirs.num_authors, theirs.num_institutions
     for relation in MAG240M_RELATIONS:
-        data[relation].edge_index = torch.tensor(dataset.edge_index(*relation))
+        data[relation].edge_index = torch.tensor(theirs.edge_index(*relation))
 
-    graph = read_benchmark("mag240m", tmp_path)
+    dataset = read_benchmark("mag240m", tmp_path)
 
-    assert_same_graph(graph, undirected(data))
-    assert len(graph.edges) == 5 and graph.schema.classes == dataset.num_classes
-    assert graph.labels.tolist() == np.nan_to_num(dataset.paper_label, nan=-1).tolist()
-    assert graph.splits["train"].tolist() == sorted(dataset.get_idx_split("train"))
-    assert graph.splits["val"].tolist() == sorted(dataset.get_idx_split("valid"))
-    assert not graph.splits["test"].size and "hidden" in graph.notes[0]
+    assert_same_graph(dataset, undirected(data))
+    assert len(dataset.graph.edges) == 5 and task_of(dataset).outputs == theirs.num_classes
+    assert task_of(dataset).values.tolist() == np.nan_to_num(theirs.paper_label, nan=-1).tolist()
+    assert task_of(dataset).splits["train"].tolist() == sorted(theirs.get_idx_split("train"))
+    assert task_of(dataset).splits["val"].tolist() == sorted(theirs.get_idx_split("valid"))
+    assert not task_of(dataset).splits["test"].size and "hidden" in dataset.notes[0]
     for split in ("test-dev", "test-challenge", "test-whole"):
-        assert graph.extras[split].tolist() == dataset.get_idx_split(split).tolist()
+        assert dataset.extras[split].tolist() == theirs.get_idx_split(split).tolist()
 
 
 def test_large_arrays_stay_mapped_and_unlabelled_papers_are_marked(tmp_path):
     data = small_mag240m()
     data["paper"].train_mask[0] = False
-    graph = read_benchmark("mag240m", write_mag240m(data, tmp_path))
-    assert is_mapped(graph.features["paper"]) and graph.labels[0] == -1
-    assert all(is_mapped(ids) for edges in graph.edges.values() for piece in edges.pieces for ids in piece)
+    dataset = read_benchmark("mag240m", write_mag240m(data, tmp_path))
+    assert is_mapped(dataset.graph.features["paper"]) and task_of(dataset).values[0] == -1
+    assert all(is_mapped(ids) for edges in dataset.graph.edges.values() for piece in edges.pieces for ids in piece)
 
 
 @pytest.mark.parametrize("name", ["author___writes___paper/edge_index.npy", "paper/node_feat.npy"])

@@ -9,6 +9,7 @@ from torch_geometric.datasets import OGB_MAG
 from heta_pyg.data.datasets import read_benchmark
 from heta_pyg.data.datasets.offline import import_ogb
 from tests.data.datasets.checks import assert_same_graph, assert_same_task, refusal, undirected
+from tests.data.reading import task_of
 from tests.support.layouts import small_ogbn_mag, write_ogbn_mag, write_pyg_mag
 
 EDGES = "raw/relations/author___writes___paper/edge.csv.gz"
@@ -20,28 +21,28 @@ def rewrite(path, change):
 
 def test_reads_what_ogb_reads(tmp_path):
     write_ogbn_mag(small_ogbn_mag(), tmp_path)
-    dataset = import_ogb("nodeproppred").NodePropPredDataset("ogbn-mag", str(tmp_path))
-    theirs, labels = dataset[0]
+    ogbs = import_ogb("nodeproppred").NodePropPredDataset("ogbn-mag", str(tmp_path))
+    theirs, labels = ogbs[0]
     data = HeteroData({name: {"num_nodes": int(count)} for name, count in theirs["num_nodes_dict"].items()})
     data["paper"].x = torch.tensor(theirs["node_feat_dict"]["paper"])
     for relation, index in theirs["edge_index_dict"].items():
         data[relation].edge_index = torch.tensor(index)
 
-    graph = read_benchmark("ogbn-mag", tmp_path)
+    dataset = read_benchmark("ogbn-mag", tmp_path)
 
-    assert_same_graph(graph, undirected(data))
-    assert len(graph.edges) == 7 and graph.about == {"benchmark": "ogbn-mag"}
-    assert graph.labels.tolist() == labels["paper"][:, 0].tolist()
+    assert_same_graph(dataset, undirected(data))
+    assert len(dataset.graph.edges) == 7 and dataset.about == {"benchmark": "ogbn-mag"}
+    assert task_of(dataset).values.tolist() == labels["paper"][:, 0].tolist()
     for ours, key in {"train": "train", "val": "valid", "test": "test"}.items():
-        assert graph.splits[ours].tolist() == dataset.get_idx_split()[key]["paper"].tolist()
+        assert task_of(dataset).splits[ours].tolist() == ogbs.get_idx_split()[key]["paper"].tolist()
 
 
 def test_reads_what_pyg_reads(tmp_path):
     write_pyg_mag(small_ogbn_mag(), tmp_path)
     data = OGB_MAG(str(tmp_path))[0]
-    graph = read_benchmark("ogbn-mag", tmp_path)
-    assert_same_graph(graph, undirected(data))
-    assert_same_task(graph, data["paper"])
+    dataset = read_benchmark("ogbn-mag", tmp_path)
+    assert_same_graph(dataset, undirected(data))
+    assert_same_task(dataset, data["paper"])
 
 
 @pytest.mark.parametrize("name", ["mag", "ogbn_mag_pyg"])
@@ -54,7 +55,7 @@ def test_a_saved_split_wins_as_in_ogb(tmp_path):
     folder = write_ogbn_mag(small_ogbn_mag(), tmp_path)
     split = {"train": {"paper": torch.tensor([5, 4])}, "valid": {"paper": np.array([1])}, "test": {"paper": [2]}}
     torch.save(split, folder / "split/time/split_dict.pt")
-    splits = read_benchmark("ogbn-mag", folder).splits
+    splits = task_of(read_benchmark("ogbn-mag", folder)).splits
     assert {name: ids.tolist() for name, ids in splits.items()} == {"train": [4, 5], "val": [1], "test": [2]}
 
 

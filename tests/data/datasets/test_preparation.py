@@ -17,6 +17,7 @@ from heta_pyg.partitioning.planner import whole_plan
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.write import write_partition
 from tests.data.datasets.checks import assert_same_graph, assert_same_task, is_mapped, pairs, undirected
+from tests.data.reading import digest_of, task_of
 from tests.support.graphs import awkward
 from tests.support.layouts import CITES, small_igb, small_mag240m, small_ogbn_mag, write_igb, write_ogbn_mag
 
@@ -28,14 +29,14 @@ def with_named_reverses(data):
     return data
 
 
-def as_csc(graph):
-    return replace(graph, edges={relation: graph.csc(relation) for relation in graph.edges})
+def as_csc(dataset):
+    return replace(dataset, graph=replace(dataset.graph, edges={r: dataset.graph.csc(r) for r in dataset.graph.edges}))
 
 
-def partitioned(graph, folder, layers=3):
+def partitioned(dataset, folder, layers=3):
     options = Options(fanout=(2,) * layers)
-    write_partition(folder, graph, whole_plan(graph.schema, options), {})
-    return open_partition(folder).graph()
+    write_partition(folder, dataset, digest_of(dataset), whole_plan(dataset.graph.schema, ("paper",), options), {})
+    return open_partition(folder).dataset()
 
 
 @pytest.fixture(params=["directed", "undirected", "named reverses", "directed csc", "undirected csc"])
@@ -44,8 +45,8 @@ def form(request):
 
     def convert(data):
         change = {"undirected": undirected, "named": with_named_reverses}.get(request.param.split()[0])
-        graph = from_heterodata(change(data) if change else data)
-        return as_csc(graph) if "csc" in request.param else graph
+        dataset = from_heterodata(change(data) if change else data)
+        return as_csc(dataset) if "csc" in request.param else dataset
 
     return convert
 
@@ -66,28 +67,32 @@ def as_mlperf(data):
 
 
 def test_ogbn_mag(form, tmp_path):
-    graph = prepare(form(data := small_ogbn_mag()), "ogbn-mag", tmp_path)
-    assert_same_graph(graph, undirected(data))
-    assert_same_task(graph, data["paper"])
-    assert len(graph.edges) == 7 and not graph.notes
+    dataset = prepare(form(data := small_ogbn_mag()), "ogbn-mag", tmp_path)
+    assert_same_graph(dataset, undirected(data))
+    assert_same_task(dataset, data["paper"])
+    assert len(dataset.graph.edges) == 7 and not dataset.notes
 
 
 def test_the_schema_order_is_the_readers_whatever_the_input(tmp_path):
     data = small_ogbn_mag()
     read = read_benchmark("ogbn-mag", write_ogbn_mag(data, tmp_path))
     given = type(data).from_dict(dict(reversed(data.to_dict().items())))
-    assert prepare(from_heterodata(given), "ogbn-mag", tmp_path).digest() == read.digest()
-    assert prepare(read, "ogbn-mag", tmp_path).digest() == read.digest()
+    assert digest_of(prepare(from_heterodata(given), "ogbn-mag", tmp_path)) == digest_of(read)
+    assert digest_of(prepare(read, "ogbn-mag", tmp_path)) == digest_of(read)
 
 
 def test_mag240m(form, tmp_path, monkeypatch):
     monkeypatch.setattr(averages, "CHUNK_BYTES", 16 * 4 * 9)
     monkeypatch.setattr(edges_module, "PASS_EDGES", 40)
-    graph = prepare(form(data := small_mag240m(width=16)), "mag240m", tmp_path)
+    dataset = prepare(form(data := small_mag240m(width=16)), "mag240m", tmp_path)
     expected = with_averages(data)
     assert (expected["author"].x == 0).all(1).any(), "The graph should have an author with no paper."
-    assert_same_graph(graph, expected)
-    assert len(graph.edges) == 5 and is_mapped(graph.features["author"]) and is_mapped(graph.features["institution"])
+    assert_same_graph(dataset, expected)
+    assert (
+        len(dataset.graph.edges) == 5
+        and is_mapped(dataset.graph.features["author"])
+        and is_mapped(dataset.graph.features["institution"])
+    )
 
 
 def test_averages_are_reused_for_the_same_graph_only(tmp_path):
@@ -130,10 +135,10 @@ def test_igbh(form, tmp_path, venues):
     # Without repeats or mutual citations, the undirected forms have lost nothing.
     cites = data[CITES].edge_index
     data[CITES].edge_index = cites[:, cites[0] <= cites[1]].unique(dim=1)
-    graph = prepare(form(data), "igbh", tmp_path)
-    assert_same_graph(graph, as_mlperf(data))
-    assert_same_task(graph, data["paper"])
-    assert len(graph.edges) == (11 if venues else 7)
+    dataset = prepare(form(data), "igbh", tmp_path)
+    assert_same_graph(dataset, as_mlperf(data))
+    assert_same_task(dataset, data["paper"])
+    assert len(dataset.graph.edges) == (11 if venues else 7)
 
 
 @pytest.mark.parametrize("loops", [True, False])
@@ -144,63 +149,63 @@ def test_igbh_keeps_repeated_and_mutual_citations(tmp_path, loops):
     read = read_benchmark("igb-het", write_igb(data, tmp_path))
     symmetric = from_heterodata(as_mlperf(data))
     for given in (read, from_heterodata(data), symmetric):
-        graph = prepare(given, "igbh", tmp_path / "scratch")
-        assert_same_graph(graph, as_mlperf(data))
-        assert any("undirected already" in note for note in graph.notes) == (given is symmetric)
+        dataset = prepare(given, "igbh", tmp_path / "scratch")
+        assert_same_graph(dataset, as_mlperf(data))
+        assert any("undirected already" in note for note in dataset.notes) == (given is symmetric)
 
 
 def test_igbh_draws_mlperfs_split_unless_one_is_saved(tmp_path, monkeypatch):
     monkeypatch.setitem(igb._LABELLED_IN_FULL, "2983", 300)
     folder = write_igb(small_igb(), tmp_path, "full")
-    graph = prepare(read_benchmark("igb-het:2983", folder), "igbh", tmp_path)
+    dataset = prepare(read_benchmark("igb-het:2983", folder), "igbh", tmp_path)
     torch.manual_seed(42)
     order = torch.randperm(300).tolist()
-    assert [ids.tolist() for ids in graph.splits.values()] == [sorted(order[:180]), order[180:181], []]
-    assert len(graph.notes) == 1 and "MLPerf" in graph.notes[0]
+    assert [ids.tolist() for ids in task_of(dataset).splits.values()] == [sorted(order[:180]), order[180:181], []]
+    assert len(dataset.notes) == 1 and "MLPerf" in dataset.notes[0]
 
     torch.save(torch.tensor([1, 2]), folder / "train_idx.pt")
     torch.save(torch.tensor([3]), folder / "val_idx.pt")
-    graph = prepare(read_benchmark("igb-het:2983", folder), "igbh", tmp_path)
-    assert [ids.tolist() for ids in graph.splits.values()] == [[1, 2], [3], []]
+    dataset = prepare(read_benchmark("igb-het:2983", folder), "igbh", tmp_path)
+    assert [ids.tolist() for ids in task_of(dataset).splits.values()] == [[1, 2], [3], []]
 
 
 def test_reverses_are_pygs(tmp_path):
     for data in (small_ogbn_mag(), undirected(small_ogbn_mag())):
-        for graph in (from_heterodata(data), as_csc(from_heterodata(data))):
-            assert_same_graph(prepare(graph, "reverses", tmp_path), undirected(small_ogbn_mag()))
+        for dataset in (from_heterodata(data), as_csc(from_heterodata(data))):
+            assert_same_graph(prepare(dataset, "reverses", tmp_path), undirected(small_ogbn_mag()))
 
 
 def test_reverses_are_recognised_by_content(tmp_path):
     data = with_named_reverses(small_ogbn_mag())
     data["paper", "thanks", "author"].edge_index = torch.tensor([[0], [1]])
-    graph = prepare(from_heterodata(data), "reverses", tmp_path)
+    dataset = prepare(from_heterodata(data), "reverses", tmp_path)
     data["author", "rev_thanks", "paper"].edge_index = torch.tensor([[1], [0]])
-    assert_same_graph(graph, data)
+    assert_same_graph(dataset, data)
 
 
 def test_reverses_of_an_awkward_graph(tmp_path):
-    graph = prepare(from_heterodata(awkward()), "reverses", tmp_path)
+    dataset = prepare(from_heterodata(awkward()), "reverses", tmp_path)
     for src, name, dst in awkward().edge_types:
-        flipped = sorted(pair[::-1] for pair in pairs(graph, (src, name, dst)))
-        assert flipped in [pairs(graph, other) for other in graph.edges if other[::2] == (dst, src)]
+        flipped = sorted(pair[::-1] for pair in pairs(dataset, (src, name, dst)))
+        assert flipped in [pairs(dataset, other) for other in dataset.graph.edges if other[::2] == (dst, src)]
 
 
 def test_a_partition_can_be_prepared(tmp_path):
     data = small_mag240m(width=4)
     before = partitioned(from_heterodata(undirected(data)), tmp_path / "parts")
-    graph = prepare(before, "mag240m", tmp_path)
-    assert_same_graph(graph, with_averages(data))
-    assert graph.digest() != before.digest()
-    assert_same_graph(partitioned(graph, tmp_path / "again"), with_averages(data))
-    assert prepare(before, "reverses", tmp_path).digest() == before.digest()
+    dataset = prepare(before, "mag240m", tmp_path)
+    assert_same_graph(dataset, with_averages(data))
+    assert digest_of(dataset) != digest_of(before)
+    assert_same_graph(partitioned(dataset, tmp_path / "again"), with_averages(data))
+    assert digest_of(prepare(before, "reverses", tmp_path)) == digest_of(before)
 
 
 @pytest.mark.parametrize("name", ["ogbn-mag", "reverses"])
 def test_a_partition_of_ogbn_mag_as_read_needs_no_relation_that_it_lacks(tmp_path, name):
     read = read_benchmark("ogbn-mag", write_ogbn_mag(small_ogbn_mag(), tmp_path))
     before = replace(partitioned(read, tmp_path / "parts", layers=1), about=read.about)
-    graph = prepare(before, name, tmp_path)
-    assert graph.partition is before.partition and graph.about["prepared"] == name
+    dataset = prepare(before, name, tmp_path)
+    assert dataset.graph.partition is before.graph.partition and dataset.about["prepared"] == name
 
 
 def test_what_the_published_graph_lacks_is_left_out_with_a_note(tmp_path):
@@ -208,10 +213,10 @@ def test_what_the_published_graph_lacks_is_left_out_with_a_note(tmp_path):
     data["author"].x = torch.ones(70, 3)
     data["venue"].num_nodes = 2
     data["paper", "in", "venue"].edge_index = data["paper", "thanks", "author"].edge_index = torch.tensor([[0], [1]])
-    graph = prepare(from_heterodata(data), "ogbn-mag", tmp_path)
-    assert_same_graph(graph, undirected(small_ogbn_mag()))
+    dataset = prepare(from_heterodata(data), "ogbn-mag", tmp_path)
+    assert_same_graph(dataset, undirected(small_ogbn_mag()))
     for part in ("type 'venue'", "features of 'author'", "paper:in:venue", "paper:thanks:author"):
-        assert part in graph.notes[0]
+        assert part in dataset.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -228,8 +233,8 @@ def test_a_wrong_schema_or_name_is_refused(tmp_path, name, missing):
 
 
 def test_facts_are_kept_and_a_prepared_graph_is_returned_as_it_is(tmp_path):
-    graph = replace(from_heterodata(small_mag240m(width=4)), about={"a": 1}, extras={"b": np.arange(2)}, notes=("c",))
-    graph = prepare(graph, "mag240m", tmp_path)
-    assert (graph.about, list(graph.extras), graph.notes) == ({"a": 1, "prepared": "mag240m"}, ["b"], ("c",))
-    without_arrays = replace(graph, features=None, edges=None, labels=None)
+    dataset = replace(from_heterodata(small_mag240m(width=4)), about={"a": 1}, extras={"b": np.arange(2)}, notes=("c",))
+    dataset = prepare(dataset, "mag240m", tmp_path)
+    assert (dataset.about, list(dataset.extras), dataset.notes) == ({"a": 1, "prepared": "mag240m"}, ["b"], ("c",))
+    without_arrays = replace(dataset, graph=None, labels=None)
     assert prepare(without_arrays, "mag240m", tmp_path) is without_arrays

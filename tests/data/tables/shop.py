@@ -7,6 +7,7 @@ import pytest
 
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
+from tests.data.reading import digest_of
 
 USERS = """\
 user_id,age,income,country,churned,fold
@@ -45,19 +46,21 @@ def refusal(read, *arguments, **keywords):
     return str(error.value)
 
 
-def ids_of(graph):
-    data, offsets = graph.extras["id_bytes"].tobytes(), graph.extras["id_offsets"]
+def ids_of(dataset):
+    data, offsets = dataset.extras["id_bytes"].tobytes(), dataset.extras["id_offsets"]
     return [data[offsets[i] : offsets[i + 1]].decode() for i in range(len(offsets) - 1)]
 
 
-def pairs(graph, relation=BOUGHT):
+def pairs(dataset, relation=BOUGHT):
     return [
-        pair for src, dst in graph.edges[relation].chunks() for pair in zip(src.tolist(), dst.tolist(), strict=True)
+        pair
+        for src, dst in dataset.graph.edges[relation].chunks()
+        for pair in zip(src.tolist(), dst.tolist(), strict=True)
     ]
 
 
-def assert_same_graph(graph, expected):
-    assert graph.digest() == expected.digest()
-    assert (ids_of(graph), graph.about) == (ids_of(expected), expected.about)
-    for node_type, matrix in expected.features.items():
-        np.testing.assert_array_equal(graph.features[node_type], matrix)
+def assert_same_graph(dataset, expected):
+    assert digest_of(dataset) == digest_of(expected)
+    assert (ids_of(dataset), dataset.labels.names) == (ids_of(expected), expected.labels.names)
+    for node_type, matrix in expected.graph.features.items():
+        np.testing.assert_array_equal(dataset.graph.features[node_type], matrix)

@@ -55,8 +55,8 @@ def test_each_form_gives_the_clean_result(tmp_path, form):
 def test_a_setting_settles_what_the_content_cannot(tmp_path, users, setting):
     with pytest.raises(HetaError):
         read_shop(tmp_path, users)
-    graph = read_shop(tmp_path, users, graph=GRAPH.replace("id: user_id", f"id: user_id, {setting}"))
-    assert_same_graph(graph, read_shop(tmp_path))
+    dataset = read_shop(tmp_path, users, graph=GRAPH.replace("id: user_id", f"id: user_id, {setting}"))
+    assert_same_graph(dataset, read_shop(tmp_path))
 
 
 def test_guesses_are_told(tmp_path):
@@ -105,9 +105,9 @@ def test_damage_gives_a_valid_graph_or_a_message(tmp_path_factory, changes):
     for place, inserted in changes:
         users[place : place + 1] = inserted
     try:
-        graph = read_shop(tmp_path_factory.mktemp("damage"), bytes(users))
+        dataset = read_shop(tmp_path_factory.mktemp("damage"), bytes(users))
     except HetaError as error:
         assert ".csv" in str(error)
     else:
-        graph.check_values()
-        assert set(ids_of(graph)) >= {"007", "NA", "1e5", "zoë", "7"}
+        dataset.graph.check_values()
+        assert set(ids_of(dataset)) >= {"007", "NA", "1e5", "zoë", "7"}

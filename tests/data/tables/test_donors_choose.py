@@ -6,6 +6,7 @@ import numpy as np
 
 import heta_pyg
 from heta_pyg.data.tables import read_tables
+from tests.data.reading import task_of
 
 GRAPH = Path(__file__).parents[3] / "scripts" / "donors_choose" / "graph.yaml"
 FLAGS = [
@@ -56,7 +57,7 @@ def test_tables_of_that_shape_train(tmp_path):
             writer = csv.DictWriter(file, list(rows[0]))
             writer.writeheader()
             writer.writerows(rows)
-    graph = read_tables(shutil.copy(GRAPH, tmp_path))
-    assert list(graph.schema.nodes) == ["project", "teacher", "school", "district", "vendor"]
-    assert graph.labels.tolist() == (vendors[:LABELLED] < 3).tolist() + [-1] * (PROJECTS - LABELLED)
-    assert heta_pyg.train(graph, tmp_path / "run", epochs=20, quiet=True)["test_accuracy"] > 0.9
+    dataset = read_tables(shutil.copy(GRAPH, tmp_path))
+    assert list(dataset.graph.schema.nodes) == ["project", "teacher", "school", "district", "vendor"]
+    assert task_of(dataset).values.tolist() == (vendors[:LABELLED] < 3).tolist() + [-1] * (PROJECTS - LABELLED)
+    assert heta_pyg.train(dataset, tmp_path / "run", epochs=20, quiet=True)["test_accuracy"] > 0.9

@@ -19,7 +19,7 @@ def features(folder, cells, feature="x", settings="", separator=","):
     else:
         users = {"id": np.arange(len(cells)), "y": np.arange(len(cells)) % 2, "x": cells}
     graph = f"nodes:\n  user: {{file: users.csv, id: id, label: y, features: [{feature}]}}\n{settings}"
-    return read_shop(folder, users, graph=graph).features["user"]
+    return read_shop(folder, users, graph=graph).graph.features["user"]
 
 
 def standardised(values):

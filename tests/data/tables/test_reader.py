@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heta_pyg.data.tables import csv_file, links, read_tables
+from tests.data.reading import digest_of, task_of
 from tests.data.tables.shop import (
     BOUGHT,
     GRAPH,
@@ -31,21 +32,25 @@ PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split
 
 
 def test_the_graph_is_what_the_tables_say(tmp_path):
-    graph = read_shop(tmp_path)
-    assert ids_of(graph) == ["007", "NA", "1e5", "zoë", "7"]
-    assert (graph.extras["id_bytes"].dtype, graph.extras["id_offsets"].dtype) == (np.uint8, np.int64)
-    assert graph.about == {"class_names": ["no", "yes"]}
-    assert graph.labels.tolist() == [1, 0, 0, 1, -1]
-    assert {name: ids.tolist() for name, ids in graph.splits.items()} == {"train": [0, 1], "val": [2], "test": [3]}
-    assert pairs(graph) == [(0, 2), (1, 1), (2, 2), (3, 0), (4, 1)]
-    assert pairs(graph, ("item", "rev_bought", "user")) == [(item, user) for user, item in pairs(graph)]
-    assert (graph.schema.nodes["item"].count, graph.schema.nodes["item"].width) == (3, 0)
-    graph.check_values()
+    dataset = read_shop(tmp_path)
+    assert ids_of(dataset) == ["007", "NA", "1e5", "zoë", "7"]
+    assert (dataset.extras["id_bytes"].dtype, dataset.extras["id_offsets"].dtype) == (np.uint8, np.int64)
+    assert dataset.labels.names == ("no", "yes")
+    assert task_of(dataset).values.tolist() == [1, 0, 0, 1, -1]
+    assert {name: ids.tolist() for name, ids in task_of(dataset).splits.items()} == {
+        "train": [0, 1],
+        "val": [2],
+        "test": [3],
+    }
+    assert pairs(dataset) == [(0, 2), (1, 1), (2, 2), (3, 0), (4, 1)]
+    assert pairs(dataset, ("item", "rev_bought", "user")) == [(item, user) for user, item in pairs(dataset)]
+    assert (dataset.graph.schema.nodes["item"].count, dataset.graph.schema.nodes["item"].width) == (3, 0)
+    dataset.graph.check_values()
 
 
 @pytest.mark.parametrize("graph", [GRAPH + "reverse: false\n", GRAPH.replace("relation:", "reverse: no, relation:")])
 def test_reverse_relations_can_be_left_out(tmp_path, graph):
-    assert list(read_shop(tmp_path, graph=graph).edges) == [BOUGHT]
+    assert list(read_shop(tmp_path, graph=graph).graph.edges) == [BOUGHT]
 
 
 @pytest.mark.parametrize(
@@ -60,9 +65,9 @@ def test_reverse_relations_can_be_left_out(tmp_path, graph):
 )
 def test_ids_match_between_csv_and_parquet(tmp_path, column):
     users = "user_id,churned\n12,a\n007,a\n7,b\n"
-    graph = read_shop(tmp_path, users, {"user_id": column, "sku": ["a", "a", "b"]}, PLAIN)
-    assert pairs(graph) == [(2, 0), (0, 1)]
-    assert any("Left out 1 of the 3 rows" in note and "row 2" in note for note in graph.notes)
+    dataset = read_shop(tmp_path, users, {"user_id": column, "sku": ["a", "a", "b"]}, PLAIN)
+    assert pairs(dataset) == [(2, 0), (0, 1)]
+    assert any("Left out 1 of the 3 rows" in note and "row 2" in note for note in dataset.notes)
 
 
 def test_uuids_and_both_spellings_of_an_accent_match(tmp_path):
@@ -73,8 +78,8 @@ def test_uuids_and_both_spellings_of_an_accent_match(tmp_path):
 
 
 def test_parquet_ids_come_back_exactly(tmp_path):
-    graph = read_shop(tmp_path, {"user_id": [" a", "\t=b"], "churned": [0, 1]}, "user_id,sku\n=b,x\n", PLAIN)
-    assert (ids_of(graph), pairs(graph)) == ([" a", "\t=b"], [(1, 0)])
+    dataset = read_shop(tmp_path, {"user_id": [" a", "\t=b"], "churned": [0, 1]}, "user_id,sku\n=b,x\n", PLAIN)
+    assert (ids_of(dataset), pairs(dataset)) == ([" a", "\t=b"], [(1, 0)])
 
 
 def test_a_pattern_joins_files_of_any_format(tmp_path):
@@ -84,8 +89,8 @@ def test_a_pattern_joins_files_of_any_format(tmp_path):
     write(folder / "part-2.tsv", "SKU\tUser ID\nb\t1e5\n0042\tzoë\n")
     write(folder / "part-3.gz", {"user_id": [7], "sku": ["a"]})
     write(folder / "part-3.gz", gzip.compress((folder / "part-3.gz").read_bytes()))
-    graph = read_shop(folder, graph=GRAPH.replace("orders.csv", "'part-*'"))
-    assert pairs(graph) == pairs(read_shop(tmp_path))
+    dataset = read_shop(folder, graph=GRAPH.replace("orders.csv", "'part-*'"))
+    assert pairs(dataset) == pairs(read_shop(tmp_path))
 
 
 def test_one_table_gives_nodes_and_edges(tmp_path):
@@ -99,7 +104,7 @@ def test_names_are_only_ever_names(tmp_path):
     name = 'a"); DROP TABLE x; --'
     users = {"user_id": ["7", "8"], name: [1, 3], "no": ["a", "b"]}
     graph = GRAPH.replace("age, income, country", f"'{name}'").replace("churned, split: fold", "no")
-    assert read_shop(tmp_path, users, "user_id,sku\n", graph).features["user"].tolist() == [[-1], [1]]
+    assert read_shop(tmp_path, users, "user_id,sku\n", graph).graph.features["user"].tolist() == [[-1], [1]]
 
 
 def test_unknown_ids_are_counted_and_can_be_dropped(tmp_path, monkeypatch):
@@ -109,9 +114,9 @@ def test_unknown_ids_are_counted_and_can_be_dropped(tmp_path, monkeypatch):
     message = refusal(read_shop, tmp_path, orders=orders)
     for part in ("orders.csv, row 8", "'na'", "there is 'NA'", "2 of the 13 rows", "`unknown_ids: drop`"):
         assert part in message
-    graph = read_shop(tmp_path, orders=orders, graph=GRAPH + "unknown_ids: drop\n")
-    assert len(pairs(graph)) == 11
-    assert any(note.startswith("Dropped 2 of the 13 rows") for note in graph.notes)
+    dataset = read_shop(tmp_path, orders=orders, graph=GRAPH + "unknown_ids: drop\n")
+    assert len(pairs(dataset)) == 11
+    assert any(note.startswith("Dropped 2 of the 13 rows") for note in dataset.notes)
 
 
 @pytest.mark.parametrize(
@@ -145,14 +150,14 @@ def test_a_mistake_in_a_table_is_named(tmp_path, users, expected):
 )
 def test_labels(tmp_path, labels, settings, names, numbers):
     users = "user_id,churned\n" + "".join(f"{row},{label}\n" for row, label in enumerate(labels.split()))
-    graph = read_shop(tmp_path, users, "user_id,sku\n", PLAIN + settings)
-    assert (graph.about["class_names"], graph.labels.tolist()) == (names, numbers)
+    dataset = read_shop(tmp_path, users, "user_id,sku\n", PLAIN + settings)
+    assert (list(dataset.labels.names), task_of(dataset).values.tolist()) == (names, numbers)
 
 
 def test_labels_can_come_from_another_table(tmp_path):
     graph = GRAPH.replace("label: churned", "label: {file: left.csv, id: who, column: left}")
     write(tmp_path / "left.csv", "who,left\nzoë,b\n007,a\n")
-    assert read_shop(tmp_path, graph=graph).labels.tolist() == [0, -1, -1, 1, -1]
+    assert task_of(read_shop(tmp_path, graph=graph)).values.tolist() == [0, -1, -1, 1, -1]
     write(tmp_path / "left.csv", "who,left\nzoë,b\n008,a\n")
     assert "left.csv, row 3" in refusal(read_shop, tmp_path, graph=graph)
 
@@ -165,8 +170,8 @@ def test_too_many_classes_are_refused(tmp_path):
 def test_the_default_split_ignores_the_order_of_rows(tmp_path):
     def split_ids(numbers):
         users = {"user_id": numbers, "churned": [None if n >= 100 else n % 2 for n in numbers]}
-        graph = read_shop(tmp_path, users, "user_id,sku\n", PLAIN)
-        return [{numbers[row] for row in rows} for rows in graph.splits.values()]
+        dataset = read_shop(tmp_path, users, "user_id,sku\n", PLAIN)
+        return [{numbers[row] for row in rows} for rows in task_of(dataset).splits.values()]
 
     splits = split_ids(list(range(120)))
     assert list(map(len, splits)) == [80, 10, 10]
@@ -175,8 +180,9 @@ def test_the_default_split_ignores_the_order_of_rows(tmp_path):
 
 
 def test_another_process_reads_the_same_graph(tmp_path):
-    digest = read_shop(tmp_path, graph=GRAPH.replace(", split: fold", "")).digest()
-    code = "import sys; from heta_pyg.data.tables import read_tables; print(read_tables(sys.argv[1]).digest())"
+    digest = digest_of(read_shop(tmp_path, graph=GRAPH.replace(", split: fold", "")))
+    code = "import sys; from heta_pyg.data.tables import read_tables; print(digest_of(read_tables(sys.argv[1])))"
+    code = f"from tests.data.reading import digest_of; {code}"
     command = [sys.executable, "-c", code, tmp_path / "graph.yaml"]
     assert subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "1"}, text=True) == f"{digest}\n"
 
@@ -204,7 +210,7 @@ def test_any_ids_survive_in_blocks_of_any_size(tmp_path_factory, users, orders, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(csv_file, "BLOCK_CHARACTERS", block)
         patch.setattr(links, "BATCH_ROWS", 1)
-        graph = read_tables(folder / "graph.yaml")
+        dataset = read_tables(folder / "graph.yaml")
     skus = sorted({sku for _, sku in orders}, key=lambda sku: unicodedata.normalize("NFD", sku))
-    assert ids_of(graph) == users
-    assert pairs(graph) == [(user, skus.index(sku)) for user, sku in orders]
+    assert ids_of(dataset) == users
+    assert pairs(dataset) == [(user, skus.index(sku)) for user, sku in orders]

@@ -1,6 +1,7 @@
 import pytest
 
 from heta_pyg.data.tables import read_tables
+from tests.data.reading import task_of
 from tests.data.tables.shop import GRAPH, ORDERS, assert_same_graph, read_shop, refusal, write
 
 EDGE = GRAPH.splitlines()[-1] + "\n"
@@ -76,12 +77,12 @@ def test_other_ways_to_write_it(tmp_path, graph):
 @pytest.mark.parametrize(("listed", "other"), [("post", "host"), ("level1", "level2")])
 def test_names_that_are_alike_need_not_be_slips(tmp_path, listed, other):
     graph = GRAPH.replace("user:", f"{listed}:").replace("type: user", f"type: {listed}").replace("item", other)
-    assert list(read_shop(tmp_path, graph=graph).schema.nodes) == [listed, other]
+    assert list(read_shop(tmp_path, graph=graph).graph.schema.nodes) == [listed, other]
 
 
 def test_a_type_with_a_similar_name_can_be_declared(tmp_path):
     graph = GRAPH.replace("item", "users").replace("edges:", "  users: {}\nedges:")
-    assert list(read_shop(tmp_path, graph=graph).schema.nodes) == ["user", "users"]
+    assert list(read_shop(tmp_path, graph=graph).graph.schema.nodes) == ["user", "users"]
 
 
 def test_the_target_picks_among_labels(tmp_path):
@@ -89,7 +90,7 @@ def test_the_target_picks_among_labels(tmp_path):
     graph = GRAPH.replace("edges:", "  item: {file: items.csv, id: sku, label: kind}\nedges:")
     assert "--target" in refusal(read_shop, tmp_path, graph=graph)
     assert "Did you mean 'item'?" in refusal(read_shop, tmp_path, graph=graph, target="itm")
-    assert read_shop(tmp_path, graph=graph, target="item").labels.tolist() == [1, 0, 1]
+    assert task_of(read_shop(tmp_path, graph=graph, target="item")).values.tolist() == [1, 0, 1]
 
 
 def test_a_missing_file(tmp_path):

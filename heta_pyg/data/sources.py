@@ -1,0 +1,75 @@
+"""From what users pass as DATA to its reader."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from torch_geometric.data import HeteroData
+
+from heta_pyg.data.dataset import Dataset
+from heta_pyg.data.datasets import is_benchmark, read_benchmark
+from heta_pyg.data.demo import read_demo
+from heta_pyg.data.heterodata import from_heterodata
+from heta_pyg.data.pt_file import load_heterodata
+from heta_pyg.data.tables import read_tables
+from heta_pyg.errors import HetaError
+
+Data: TypeAlias = HeteroData | Dataset | str | os.PathLike[str]
+MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """The options of these names."""
+
+    target: str | None
+    root: str | os.PathLike[str] | None
+    download: bool
+
+
+def is_partition(data: Data, root: object = None) -> bool:
+    """Whether DATA is a partition folder. The demo, and a benchmark with a root, win over a folder of their name."""
+    if not isinstance(data, str | os.PathLike) or data == "demo":
+        return False
+    return not (root and isinstance(data, str) and is_benchmark(data)) and (Path(data) / MANIFEST).is_file()
+
+
+def lasting_name(data: Data) -> str | None:
+    """What finds DATA again from any working folder. None for an object."""
+    if not isinstance(data, str | os.PathLike):
+        return None
+    is_word = isinstance(data, str) and (data == "demo" or is_benchmark(data))
+    return str(data if is_word and not is_partition(data) else Path(data).resolve())
+
+
+def read_data(data: Data, settings: ReadSettings) -> Dataset:
+    """Read and check any DATA but a partition folder, which the package that writes those reads."""
+    dataset = _read(data, settings)
+    dataset.graph.check_values()
+    return dataset
+
+
+def _read(data: Data, settings: ReadSettings) -> Dataset:
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, HeteroData):
+        return from_heterodata(data, settings.target)
+    if not isinstance(data, str | os.PathLike):
+        raise HetaError(f"Expected a HeteroData or a path, not a {type(data).__name__}. Convert the graph to one.")
+    if data == "demo":
+        return read_demo()
+    if isinstance(data, str) and is_benchmark(data):
+        if settings.root is None:
+            raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
+        return read_benchmark(data, Path(settings.root), settings.download)
+    path = Path(data)
+    if path.suffix.lower() in (".yaml", ".yml") or (path / "graph.yaml").is_file():
+        return read_tables(path / "graph.yaml" if path.is_dir() else path, settings.target)
+    if path.is_file():
+        return from_heterodata(load_heterodata(path), settings.target)
+    problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
+    raise HetaError(
+        f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "
+        f"or one of ogbn-mag, mag240m, igb-het and freebase with --root."
+    )

@@ -1,0 +1,1 @@
+"""What is asked of a graph. `docs/architecture.md` shows how to add a task."""
