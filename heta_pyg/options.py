@@ -10,11 +10,14 @@ from typing import Any, TypeVar
 
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.recipes import find_recipe
+from heta_pyg.rules import CURRENT_RULES
 
 _Settings = TypeVar("_Settings")
 
 DEFAULT_FANOUT = (25, 20)
 DEFAULT_EPOCHS = 10
+# Data on which the default epochs take fewer steps than this gets more epochs.
+SMALL_DATA_STEPS = 400
 MAX_RANKS = 1024
 MAX_LAYERS = 32
 CACHE_POLICIES = ("miss-penalty", "hotness", "none")
@@ -24,13 +27,17 @@ _CHOICES = {
     "eval": ("full", "sampled"),
     "cache_policy": CACHE_POLICIES,
 }
-_COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "parts", "checkpoint_every")
+_COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "patience", "parts", "checkpoint_every")
 # The options that shape a plan. A partition folder remembers them.
-PLAN_OPTIONS = ("recipe", "target", "model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths")
+PLAN_OPTIONS = (
+    *("recipe", "target", "task"),
+    *("model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths"),
+)
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
     *PLAN_OPTIONS,
-    *("lr", "dropout", "seed", "untied", "precision", "prepare", "fanout_across", "dense_adam", "lr_decay"),
+    *("metric", "balance", "lr", "weight_decay", "dropout", "seed", "untied", "precision"),
+    *("prepare", "fanout_across", "dense_adam", "lr_decay"),
 )
 
 
@@ -42,6 +49,9 @@ class Options:
     root: str | os.PathLike[str] | None = None
     download: bool = False
     target: str | None = None
+    task: str | None = None
+    metric: str | None = None
+    balance: bool = False
 
     model: Any = "rgcn"
     fanout: tuple[int, ...] = DEFAULT_FANOUT
@@ -53,9 +63,11 @@ class Options:
 
     batch_size: int = 1024
     lr: float = 0.01
+    weight_decay: float = 0.0
     seed: int = 0
     epochs: int | None = None
     max_steps: int | None = None
+    patience: int | None = None
     no_eval: bool = False
     eval: str = "full"
     checkpoint_every: int | None = None
@@ -82,6 +94,9 @@ class Options:
     final_fanout: int | None = None
     submit: Sequence[str] = ()
 
+    # A resumed run sets this to the rules that it began with.
+    rules: int = CURRENT_RULES
+
     def __post_init__(self) -> None:
         for name in (*_COUNTS, "evals_per_epoch"):
             value = getattr(self, name)
@@ -93,6 +108,8 @@ class Options:
         for name in ("lr", "timeout"):
             value = getattr(self, name)
             self._require(name, isinstance(value, Real) and 0 < float(value) < math.inf, "a number above 0")
+        is_decay = isinstance(self.weight_decay, Real) and 0 <= self.weight_decay < math.inf
+        self._require("weight_decay", is_decay, "0 or a number above it")
         self._require("dropout", 0 <= self.dropout < 1, "a number from 0 up to, but not including, 1")
         self._require(
             "fanout",
@@ -109,7 +126,7 @@ class Options:
 
     @property
     def model_name(self) -> str:
-        """What files and messages call the model, which in Python may be given as a class."""
+        """What files and messages call the model, which in Python may be given as an object."""
         if isinstance(self.model, str):
             return self.model if ":" in self.model else self.model.lower()
         return f"{self.model.__module__}:{getattr(self.model, '__qualname__', type(self.model).__name__)}"
@@ -146,6 +163,7 @@ def make_options(
     for name in values.keys() - OPTION_NAMES:
         raise HetaError(f"There is no option {name!r}. {choices(name, OPTION_NAMES)}")
     values |= {name: parse_size(name, values[name]) for name in ("cache_size", "max_part_size") if name in values}
+    values |= {name: _plain_name(values[name]) for name in ("task", "metric") if name in values}
     return Options(**values | {"fanout": _parse_fanout(values.get("fanout", DEFAULT_FANOUT))})
 
 
@@ -155,6 +173,11 @@ def parse_size(name: str, size: object) -> int:
     if not match:
         raise HetaError(f"{flag(name)} is {size!r}. Give a size such as 4GB, 256MB or 0.")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def _plain_name(name: object) -> str:
+    """People write names in capitals and with hyphens too, as in `ROC-AUC`."""
+    return str(name).lower().replace("-", "_").replace("multi_", "multi")
 
 
 def _parse_fanout(fanout: Any) -> tuple[int, ...]:

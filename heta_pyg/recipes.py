@@ -19,6 +19,7 @@ class Recipe:
 
 
 _MAG240M = {
+    "metric": "accuracy",
     "prepare": "mag240m",
     "fanout": (25, 15),
     "fanout_across": True,
@@ -39,7 +40,8 @@ _TWO_SMALL_LAYERS = {"fanout": (25, 20), "hidden": 64, "embed_dim": 128, "dropou
 RECIPES = {
     "ogbn-mag-rgcn": Recipe(
         _TWO_SMALL_LAYERS
-        | {"model": "rgcn", "prepare": "ogbn-mag", "fanout_across": True, "dense_adam": True, "epochs": 3},
+        | {"model": "rgcn", "metric": "accuracy", "prepare": "ogbn-mag"}
+        | {"fanout_across": True, "dense_adam": True, "epochs": 3},
         {"validation": "47.61 ± 0.68", "test": "46.78 ± 0.67"},
     ),
     "mag240m-rgat": Recipe(
@@ -51,6 +53,7 @@ RECIPES = {
     "igbh-rgat": Recipe(
         {
             "model": "heta_pyg.models:MLPerfRGAT",
+            "metric": "accuracy",
             "prepare": "igbh",
             "fanout": (15, 10, 5),
             "hidden": 512,
@@ -63,7 +66,7 @@ RECIPES = {
             "evals_per_epoch": 20,
             "stop_accuracy": 0.72,
         },
-        {"validation": "72, the target on the full size with 2,983 classes"},
+        {"validation": "72, the target on igb-het:full:2983"},
     ),
     "heta-paper": Recipe(
         _TWO_SMALL_LAYERS | {"prepare": "reverses", "heads": 4}, by_benchmark={"igb-het": {"batch_size": 4096}}

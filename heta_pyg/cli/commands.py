@@ -46,6 +46,9 @@ def train(
     download: p.Download = None,
     recipe: p.Recipe = None,
     target: p.Target = None,
+    task: p.Task = None,
+    metric: p.Metric = None,
+    balance: p.Balance = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -55,9 +58,11 @@ def train(
     dropout: p.Dropout = None,
     batch_size: p.BatchSize = None,
     lr: p.Lr = None,
+    weight_decay: p.WeightDecay = None,
     seed: p.Seed = None,
     epochs: p.Epochs = None,
     max_steps: p.MaxSteps = None,
+    patience: p.Patience = None,
     no_eval: p.NoEval = None,
     eval: p.Eval = None,
     runs: p.Runs = 1,
@@ -99,6 +104,7 @@ def plan(
     download: p.Download = None,
     recipe: p.Recipe = None,
     target: p.Target = None,
+    task: p.Task = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -134,6 +140,7 @@ def partition(
     download: p.Download = None,
     recipe: p.Recipe = None,
     target: p.Target = None,
+    task: p.Task = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -153,6 +160,8 @@ def partition(
 
     check_destination(out, overwrite)
     with planned(data, options, out) as problem:
+        for note in problem.notes():
+            print(note)
         settings = problem.options.pick(PlanSettings)
         print_plan(problem.plan, settings, problem.traits, parts, counted_census(settings), ", estimated from counts")
         store(problem, out, overwrite)
@@ -163,11 +172,14 @@ def partition(
 def predict(
     context: typer.Context,
     run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder that `heta train` wrote.")],
-    out: Annotated[Path, typer.Option(help="A .csv or .parquet file for id, prediction and probability.")],
+    out: Annotated[Path, typer.Option(help="A .csv or .parquet file for the answers, under your own ids.")],
     embeddings: Annotated[
         Path | None, typer.Option(help="A .npy, .parquet or .csv file for the hidden vectors.")
     ] = None,
     data: Annotated[str | None, typer.Option(help="The run's DATA, if it has moved.")] = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Add each row's split, its true answer and every probability.")
+    ] = False,
     root: p.Root = None,
     overwrite: p.Overwrite = False,
     eval: p.Eval = None,
@@ -176,13 +188,13 @@ def predict(
     device: p.Device = None,
     cache_size: p.CacheSize = None,
 ) -> None:
-    """Classify every target node with a run's best model."""
+    """Answer for every target node with a run's best model."""
     options = _given(context)
     _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
     import_libraries()
     from heta_pyg.verbs.predict import predict
 
-    found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **options)
+    found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, details=details, **options)
     if os.environ.get("RANK", "0") == "0":
         print(f"Wrote {len(found.ids):,} predictions to {out}")
 

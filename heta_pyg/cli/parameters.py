@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from heta_pyg.options import DEFAULT_EPOCHS, MAX_RANKS, Options
+from heta_pyg.options import DEFAULT_EPOCHS, MAX_RANKS, SMALL_DATA_STEPS, Options
 from heta_pyg.recipes import RECIPES
 
-_MODEL, _TRAINING, _SPREAD, _DEVICE = "Model", "Training", "Spreading", "Device and cache"
+_TASK, _MODEL, _TRAINING, _SPREAD, _DEVICE = "Task", "Model", "Training", "Spreading", "Device and cache"
 
 
 def _option(text: str, panel: str, default: object = None, *names: str, **more: Any) -> Any:
@@ -31,7 +31,18 @@ Download = Annotated[bool | None, typer.Option("--download", help="Fetch the ben
 Recipe = Annotated[str | None, typer.Option(help=f"A published setting: {', '.join(RECIPES)}.", metavar="NAME")]
 Picture = Annotated[Path | None, typer.Option(help="Draw the metatree, coloured by part, as .svg or .html.")]
 
-Target = Annotated[str | None, _option("The node type to classify.", _MODEL, "the only type with y")]
+Target = Annotated[str | None, _option("The node type to answer for.", _TASK, "the only type with y")]
+Task = Annotated[str | None, _option("classification, multilabel or regression.", _TASK, "what suits the data")]
+Metric = Annotated[
+    str | None,
+    _option(
+        "Picks the best model: accuracy, macro_f1, micro_f1, roc_auc, average_precision, rmse, mae, r2 or loss.",
+        _TASK,
+        "what suits the task",
+    ),
+]
+Balance = Annotated[bool | None, _option("Weight rare answers as much as common ones.", _TASK, None, "--balance")]
+
 Model = Annotated[str | None, _option("rgcn, rgat, hgt, or your own as pkg.mod:Class.", _MODEL, Options.model)]
 Fanout = Annotated[
     str | None,
@@ -50,11 +61,20 @@ Dropout = Annotated[float | None, _option("Dropout rate.", _MODEL, Options.dropo
 
 BatchSize = Annotated[int | None, _option("Seeds in a step, on all ranks together.", _TRAINING, Options.batch_size)]
 Lr = Annotated[float | None, _option("Adam's learning rate.", _TRAINING, Options.lr)]
+WeightDecay = Annotated[float | None, _option("Adam's weight decay, outside the learned rows.", _TRAINING, 0)]
 Seed = Annotated[int | None, _option("Decides every random draw.", _TRAINING, Options.seed)]
 Epochs = Annotated[
-    int | None, _option("Passes over the training nodes.", _TRAINING, f"{DEFAULT_EPOCHS} without --max-steps")
+    int | None,
+    _option(
+        "Passes over the training nodes.",
+        _TRAINING,
+        f"{DEFAULT_EPOCHS}, or up to {SMALL_DATA_STEPS} steps if that is more",
+    ),
 ]
 MaxSteps = Annotated[int | None, _option("Stop at this step, counted from the run's first.", _TRAINING)]
+Patience = Annotated[
+    int | None, _option("Stop after this many epochs without a better validation score.", _TRAINING, metavar="EPOCHS")
+]
 NoEval = Annotated[bool | None, _option("Skip validation and test.", _TRAINING, None, "--no-eval")]
 Precision = Annotated[str | None, _option("fp32, bf16 or fp64.", _DEVICE, Options.precision)]
 CheckpointEvery = Annotated[int | None, _option("Steps between checkpoints.", _TRAINING, "each epoch", metavar="STEPS")]

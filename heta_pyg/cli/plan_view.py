@@ -43,6 +43,8 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
         _compare(chosen, settings, traits, ranks, counted_census(settings), "the published counts")
         return chosen
     with planned(data, given, None, ranks) as problem:
+        for note in problem.notes():
+            print(note)
         _compare(problem.plan, problem.options.pick(PlanSettings), problem.traits, ranks, *_census(problem))
     return problem.plan
 

@@ -40,12 +40,12 @@ class Dataset:
 
     def facts(self) -> dict[str, Any]:
         """What is neither the graph nor an array, for JSON."""
-        labels = {name: getattr(self.labels, name) for name in ("target", "names", "classes")}
+        labels = {name: getattr(self.labels, name) for name in ("target", "names", "classes", "kind", "column")}
         return {"notes": self.notes, "about": self.about, "labels": labels}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The arrays beside the graph, by the stem of their file."""
-        splits = {name: np.asarray(self.labels.splits.get(name, ()), np.int64) for name in SPLITS}
+        """The arrays beside the graph, by the stem of their file. A task has drawn any missing splits by now."""
+        splits = {name: np.asarray((self.labels.splits or {}).get(name, ()), np.int64) for name in SPLITS}
         return {"labels": self.labels.values, **splits, **{_EXTRA + name: array for name, array in self.extras.items()}}
 
     @classmethod
@@ -65,6 +65,6 @@ def from_version_one(manifest: Mapping[str, Any]) -> tuple[dict[str, Any], list[
     """The facts and the arrays' stems of a partition of version 1, which kept its one task in the schema."""
     schema, about = manifest["plan"]["schema"], dict(manifest["about"])
     names = about.pop("class_names", ())
-    labels = {"target": schema["target"], "names": names, "classes": schema["classes"]}
+    labels = {"target": schema["target"], "names": names, "classes": schema["classes"], "kind": "category"}
     stems = ["labels", *SPLITS, *(_EXTRA + name for name in manifest["extras"])]
     return {"notes": manifest["notes"], "about": about, "labels": labels}, stems

@@ -15,6 +15,7 @@ from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 from heta_pyg.files import written_aside
+from heta_pyg.rules import CURRENT_RULES
 
 POSITIONS = {
     "P": "pitcher",
@@ -77,9 +78,9 @@ https://creativecommons.org/licenses/by-sa/3.0/
 """
 
 
-def read_demo() -> Dataset:
+def read_demo(target: str | None = None, kind: str | None = None, rules: int = CURRENT_RULES) -> Dataset:
     with tempfile.TemporaryDirectory() as folder:
-        return read_tables(write_demo(Path(folder)))
+        return read_tables(write_demo(Path(folder)), target, kind, rules)
 
 
 def write_demo(folder: Path) -> Path:

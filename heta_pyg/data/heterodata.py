@@ -1,5 +1,6 @@
 """Reading PyG's `HeteroData`, without copying its large tensors."""
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import Labels
+from heta_pyg.data.pickled_arrays import PickledArray
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.errors import HetaError, choices
 
@@ -20,6 +22,8 @@ _SPLIT_ATTRIBUTES = {
     "val": ("val_mask", "valid_mask", "val_idx", "valid_idx"),
     "test": ("test_mask", "test_idx"),
 }
+_STRUCTURE = ("edge_index", "adj_t", "e_id")
+_NAMES_SHOWN = 6
 
 
 def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Dataset:
@@ -34,7 +38,61 @@ def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Dataset
         {relation: _edges(relation, store) for relation, store in data.edge_items()},
     )
     values = _array(stores[target]["y"], f"y of node type {target!r}")
-    return Dataset(graph, Labels(target, values, _splits(target, stores[target], counts[target])))
+    splits = _splits(target, stores[target], counts[target])
+    notes = [*_unused_attributes(data, graph)]
+    if not splits:
+        notes.append(f"{target!r} has no train_mask, so its labelled nodes are split 80/10/10 with a fixed seed.")
+    return Dataset(graph, Labels(target, values, splits or None), tuple(notes))
+
+
+def chosen_nodes(choice: Any, count: int, what: str) -> np.ndarray:
+    """Ids, from ids or from a mask. As many zeros and ones as there are nodes are a mask, of whatever type."""
+    is_array = isinstance(choice, Tensor | np.ndarray)
+    values = _array(choice if is_array else np.asarray(choice), what).reshape(-1)
+    if not values.size:
+        return values.astype(np.int64)
+    if _is_mask(values, count) and (count > 2 or values.dtype == bool):
+        return np.flatnonzero(values)
+    if values.dtype == bool:
+        raise HetaError(f"The {what} is a mask of {len(values):,} values, for {count:,} nodes. Give one for each node.")
+    if values.dtype.kind == "f" and (values != np.floor(values)).any():
+        raise HetaError(f"The {what} has values that are not whole numbers. Give node ids, or a mask.")
+    return values if values.dtype.kind in "iu" else values.astype(np.int64)
+
+
+def _is_mask(values: np.ndarray, count: int) -> bool:
+    return values.shape in ((count,), (count, 1)) and bool(((values == 0) | (values == 1)).all())
+
+
+def _unused_attributes(data: HeteroData, graph: Graph) -> Iterator[str]:
+    on_edges = [
+        f"{key} of {relation_name(relation)!r}"
+        for relation, store in data.edge_items()
+        for key, value in store.items()
+        if (key == "adj_t" and _has_weights(value)) or (key not in _STRUCTURE and getattr(value, "ndim", 0))
+    ]
+    if on_edges:
+        more = f" and {len(on_edges) - _NAMES_SHOWN} more" * (len(on_edges) > _NAMES_SHOWN)
+        yield (
+            f"Edge attributes are not used: {', '.join(on_edges[:_NAMES_SHOWN])}{more}. To use them, make each such "
+            f"edge a node of a new type, with them as its x, between its two ends."
+        )
+    for node_type, store in data.node_items():
+        matrices = [key for key, value in store.items() if key != "y" and _is_float_matrix(value)]
+        if matrices and node_type not in graph.features:
+            yield (
+                f"{node_type!r} has no x, so its rows are learned and its {matrices[0]!r} is not used. "
+                f"If that holds its features, set data[{node_type!r}].x to it."
+            )
+
+
+def _is_float_matrix(value: Any) -> bool:
+    return getattr(value, "ndim", 0) == 2 and value.shape[1] > 0 and "float" in str(value.dtype)
+
+
+def _has_weights(matrix: Any) -> bool:
+    weights = matrix.to_sparse_coo()._values() if isinstance(matrix, Tensor) else matrix.storage.value()
+    return weights is not None and bool((weights != 1).any())
 
 
 def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> NodeType:
@@ -68,7 +126,9 @@ def _array(value: Any, what: str) -> np.ndarray:
         value = value.detach().cpu().to_dense()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
-        raise HetaError(f"The {what} is a {type(value).__name__}, not a tensor of real numbers. Convert it to one.")
+        is_numpy = isinstance(value, np.ndarray | PickledArray)
+        found = "NumPy array of text, dates or objects" if is_numpy else type(value).__name__
+        raise HetaError(f"The {what} is a {found}, not a tensor of real numbers. Convert it to one.")
     return value
 
 
@@ -114,9 +174,9 @@ def _splits(target: NodeType, store: Any, count: int) -> dict[str, np.ndarray]:
         if key is None:
             continue
         values = _array(store[key], f"{key} of node type {target!r}")
-        if key.endswith("_idx") and values.dtype.kind in "iu":
-            splits[split] = values.reshape(-1)
-        elif values.shape in ((count,), (count, 1)) and ((values == 0) | (values == 1)).all():
+        if key.endswith("_idx"):
+            splits[split] = chosen_nodes(values, count, f"{key} of node type {target!r}")
+        elif _is_mask(values, count):
             splits[split] = np.flatnonzero(values)
         else:
             raise HetaError(

@@ -8,6 +8,9 @@ import numpy as np
 from heta_pyg.data.schema import NodeType
 
 SPLITS = ("train", "val", "test")
+KINDS = ("category", "number", "list")
+# With more different whole numbers than this, users are asked whether they meant amounts.
+FEW_CLASSES = 20
 
 
 @dataclass(frozen=True)
@@ -15,14 +18,21 @@ class Labels:
     """The labels of one node type, unchecked.
 
     Attributes:
-        values: A row for each node, as it was given.
-        splits: The ids in `train`, `val` and `test`, as they were given.
+        values: A row for each node, as it was given. A table's classes are numbered, with -1 for none, and its lists
+            are rows of 0 and 1, or of -1 for none.
+        splits: The ids in `train`, `val` and `test`, as they were given. None leaves them to the task.
         names: The name of each class, if the reader numbered them.
         classes: How many classes there are, if the source says so.
+        kind: One of `KINDS`, if the reader knows.
+        column: What users call the label.
+        order: The nodes by their users' ids, so that sorting a table changes no drawn split.
     """
 
     target: NodeType
     values: np.ndarray
-    splits: Mapping[str, np.ndarray]
+    splits: Mapping[str, np.ndarray] | None
     names: tuple[str, ...] = ()
     classes: int = 0
+    kind: str | None = None
+    column: str = "y"
+    order: np.ndarray | None = None

@@ -4,36 +4,32 @@ import pickle
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from torch import serialization
 from torch_geometric import EdgeIndex
 from torch_geometric.data import Data, HeteroData
 from torch_geometric.data.data import DataEdgeAttr, DataTensorAttr
 from torch_geometric.data.storage import BaseStorage, EdgeStorage, GlobalStorage, NodeStorage
 
+from heta_pyg.data.containers import as_heterodata
+from heta_pyg.data.pickled_arrays import STAND_INS, with_arrays
 from heta_pyg.errors import HetaError
 
 _PYG = [HeteroData, Data, BaseStorage, NodeStorage, EdgeStorage, GlobalStorage, DataEdgeAttr, DataTensorAttr, EdgeIndex]
-_NUMPY_BUILDERS: list[Any] = [np.zeros(0).__reduce__()[0], np.int64(0).__reduce__()[0]]
-_NUMPY = [
-    np.ndarray,
-    np.dtype,
-    *{type(np.dtype(code)) for code in "?bBhHiIlLqQefdU"},
-    *_NUMPY_BUILDERS,
-    # The names that NumPy 1 wrote.
-    *((builder, f"numpy.core.multiarray.{builder.__name__}") for builder in _NUMPY_BUILDERS),
-]
 
 
 def load_pt(path: Path) -> Any:
     """Load tensors, NumPy arrays and PyG's containers, mapping the tensors where the file allows it."""
     try:
-        with torch.serialization.safe_globals([*_PYG, *_NUMPY]), warnings.catch_warnings():
+        with _allowing([*_PYG, *STAND_INS]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
-            return torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+            content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+        return with_arrays(content, set())
     except OSError as error:
         raise HetaError(f"Cannot read {path}: {error.strerror or error}. Check the path, or copy it again.") from error
     except Exception as error:  # A damaged file can fail anywhere in the unpickler, with any type of error.
@@ -41,7 +37,7 @@ def load_pt(path: Path) -> Any:
         if refused:
             raise HetaError(
                 f"{path} holds a {refused[1]}, which is not loaded because it could run code. "
-                f"Save the graph again with only tensors, numbers and strings in it."
+                f"Save the graph again with only tensors, NumPy arrays, numbers and strings in it."
             ) from error
         raise HetaError(
             f"{path} is cut short, or was not written by torch.save with its default settings. "
@@ -50,11 +46,22 @@ def load_pt(path: Path) -> Any:
 
 
 def load_heterodata(path: Path) -> HeteroData:
-    content = load_pt(path)
-    # PyG's datasets keep a single graph as (dict, None, class) in processed/data.pt.
-    if isinstance(content, tuple) and len(content) == 3 and content[1] is None and content[2] is HeteroData:
-        return HeteroData.from_dict(content[0])
-    if not isinstance(content, HeteroData):
-        remedy = "Convert it with to_heterogeneous()." if isinstance(content, Data) else "Save one with torch.save."
-        raise HetaError(f"{path} holds a {type(content).__name__}, not a HeteroData. {remedy}")
-    return content
+    return as_heterodata(load_pt(path), str(path))
+
+
+@contextmanager
+def _allowing(ours: list[Any]) -> Iterator[None]:
+    """Beside what the program has allowed, but for NumPy's own builders, whose names the stand-ins take."""
+    before = serialization.get_safe_globals()
+    kept = [entry for entry in before if not _name_of(entry).startswith("numpy.")]
+    serialization.clear_safe_globals()
+    serialization.add_safe_globals([*kept, *ours])
+    try:
+        yield
+    finally:
+        serialization.clear_safe_globals()
+        serialization.add_safe_globals(before)
+
+
+def _name_of(allowed: Any) -> str:
+    return allowed[1] if isinstance(allowed, tuple) else f"{allowed.__module__}.{allowed.__qualname__}"

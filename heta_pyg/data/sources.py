@@ -7,11 +7,13 @@ from typing import TypeAlias
 
 from torch_geometric.data import HeteroData
 
+from heta_pyg.data.containers import as_heterodata
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import is_benchmark, read_benchmark
 from heta_pyg.data.demo import read_demo
 from heta_pyg.data.heterodata import from_heterodata
 from heta_pyg.data.pt_file import load_heterodata
+from heta_pyg.data.scales import scale_notes
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 
@@ -26,6 +28,7 @@ class ReadSettings:
     target: str | None
     root: str | os.PathLike[str] | None
     download: bool
+    rules: int
 
 
 def is_partition(data: Data, root: object = None) -> bool:
@@ -43,29 +46,36 @@ def lasting_name(data: Data) -> str | None:
     return str(data if is_word and not is_partition(data) else Path(data).resolve())
 
 
-def read_data(data: Data, settings: ReadSettings) -> Dataset:
-    """Read and check any DATA but a partition folder, which the package that writes those reads."""
-    dataset = _read(data, settings)
+def short_name(data: Data) -> str:
+    """What a report calls DATA. It may be mailed, so it shows no more of a path than the file and its folder."""
+    name = lasting_name(data)
+    return "a graph passed from Python" if name is None else str(Path(*Path(name).parts[-2:]))
+
+
+def read_data(data: Data, settings: ReadSettings, kind: str | None) -> Dataset:
+    """Read and check any DATA but a partition folder, which the package that writes those reads.
+
+    `kind` is how to read a table's labels, if the task is known.
+    """
+    dataset = _read(data, settings, kind)
     dataset.graph.check_values()
-    return dataset
+    return dataset if "benchmark" in dataset.about else dataset.with_notes(*scale_notes(dataset.graph))
 
 
-def _read(data: Data, settings: ReadSettings) -> Dataset:
+def _read(data: Data, settings: ReadSettings, kind: str | None) -> Dataset:
     if isinstance(data, Dataset):
         return data
-    if isinstance(data, HeteroData):
-        return from_heterodata(data, settings.target)
     if not isinstance(data, str | os.PathLike):
-        raise HetaError(f"Expected a HeteroData or a path, not a {type(data).__name__}. Convert the graph to one.")
+        return from_heterodata(as_heterodata(data, "The data"), settings.target)
     if data == "demo":
-        return read_demo()
+        return read_demo(settings.target, kind, settings.rules)
     if isinstance(data, str) and is_benchmark(data):
         if settings.root is None:
             raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
         return read_benchmark(data, Path(settings.root), settings.download)
     path = Path(data)
     if path.suffix.lower() in (".yaml", ".yml") or (path / "graph.yaml").is_file():
-        return read_tables(path / "graph.yaml" if path.is_dir() else path, settings.target)
+        return read_tables(path / "graph.yaml" if path.is_dir() else path, settings.target, kind, settings.rules)
     if path.is_file():
         return from_heterodata(load_heterodata(path), settings.target)
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"

@@ -1,1 +1,1 @@
-"""Replacements for two of PyG's classes, for scripts that change nothing but an import."""
+"""Replacements for PyG's `HeteroConv` and `NeighborLoader`, for scripts that change nothing but an import."""

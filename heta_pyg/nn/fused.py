@@ -72,7 +72,7 @@ Fused = LinearConv | AttentionConv
 
 
 def fuse(conv: Any) -> Fused | None:
-    """The fused form of a conv, if its exact class and settings are known and nothing observes or alters it."""
+    """The fused form of a conv, if its exact type and settings are known and nothing observes or alters it."""
     if type(conv) not in (SAGEConv, GraphConv, GATConv) or not is_plain(conv):
         return None
     mean = type(conv.aggr_module) is MeanAggregation

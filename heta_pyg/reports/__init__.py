@@ -10,7 +10,7 @@ from heta_pyg.reports.outputs import (
 from heta_pyg.reports.page import write_report
 from heta_pyg.reports.plan_picture import PICTURE_SUFFIXES, write_plan_picture
 from heta_pyg.reports.run_report import RunReport
-from heta_pyg.reports.scores import Scores, score
+from heta_pyg.reports.score_table import score_lines
 from heta_pyg.reports.tensorboard_log import TensorBoardLog
 
 __all__ = [
@@ -18,10 +18,9 @@ __all__ = [
     "PICTURE_SUFFIXES",
     "PREDICTION_SUFFIXES",
     "RunReport",
-    "Scores",
     "TensorBoardLog",
     "check_output",
-    "score",
+    "score_lines",
     "write_embeddings",
     "write_plan_picture",
     "write_predictions",

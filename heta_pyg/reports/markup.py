@@ -56,6 +56,16 @@ def _scaled(value: float, units: Sequence[str]) -> str:
     return f"{value:.3g}{units[power]}"
 
 
+def card(title: str, note: str, content: str, wide: bool = False) -> str:
+    """Takes markup. Without content there is no card."""
+    opening = f'<section class="card{" wide" * wide}"><h3>{title}</h3><p class="note">{note}</p>'
+    return f"{opening}{content}</section>" if content else ""
+
+
+def named(name: object, width: int = 28) -> str:
+    return f'<span title="{escaped(shortened(str(name), 300))}">{escaped(shortened(str(name), width))}</span>'
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Takes markup, so the caller escapes names."""
     head = "".join(f"<th>{cell}</th>" for cell in header)

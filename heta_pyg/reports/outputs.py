@@ -1,5 +1,7 @@
 """Predictions and embeddings under the users' own ids."""
 
+import csv
+import io
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
@@ -37,29 +39,17 @@ def check_output(path: Path, suffixes: Sequence[str]) -> None:
 
 
 def write_predictions(
-    path: Path,
-    probabilities: np.ndarray,
-    predictions: np.ndarray,
-    class_names: Sequence[str],
-    extras: Mapping[str, np.ndarray],
+    path: Path, columns: Mapping[str, np.ndarray | pa.Array], extras: Mapping[str, np.ndarray]
 ) -> None:
-    """Write `id`, `prediction` and `probability` for each target node, in node order, as CSV or Parquet.
+    """Write `id` and a task's columns for each target node, in node order, as CSV or Parquet.
 
-    Args:
-        path: A `.csv` or `.parquet` file.
-        probabilities: `[nodes]`, the probability of each node's predicted class.
-        predictions: `[nodes]`, class numbers.
-        class_names: Without them, the classes stay numbers.
-        extras: The graph's. Without ids, the nodes' numbers stand in.
+    Without ids in the graph's `extras`, the nodes' numbers stand in.
     """
     check_output(path, PREDICTION_SUFFIXES)
-    names = pa.array(class_names, pa.string()) if class_names else None
 
     def batches() -> Iterator[pa.Table]:
-        for rows, ids in _id_batches(extras, len(predictions), width=4):
-            classes = pa.array(np.asarray(predictions[rows], np.int64))
-            labels = classes if names is None else names.take(classes)
-            yield pa.table({"id": ids, "prediction": labels, "probability": _floats(probabilities[rows])})
+        for rows, ids in _id_batches(extras, len(columns["prediction"]), width=len(columns) + 2):
+            yield pa.table({"id": ids} | {name: _plain(column[rows]) for name, column in columns.items()})
 
     _write_table(path, batches())
 
@@ -85,6 +75,10 @@ def write_embeddings(path: Path, vectors: np.ndarray, extras: Mapping[str, np.nd
             write_array(aside, vectors)
     else:
         _write_table(path, batches())
+
+
+def _plain(column: np.ndarray | pa.Array) -> np.ndarray | pa.Array:
+    return column.dictionary_decode() if isinstance(column, pa.DictionaryArray) else column
 
 
 def _floats(values: np.ndarray) -> np.ndarray:
@@ -117,7 +111,9 @@ def _write_table(path: Path, batches: Iterator[pa.Table]) -> None:
                 for batch in chain([first], batches):
                     writer.write_table(batch)
         else:
-            file.write(",".join(first.column_names).encode() + b"\n")
+            header = io.StringIO()
+            csv.writer(header, lineterminator="\n").writerow(first.column_names)
+            file.write(header.getvalue().encode())
             for batch in chain([first], batches):
                 file.write(_csv_rows(batch))
         file.flush()

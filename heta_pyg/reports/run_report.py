@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from heta_pyg.reports.scores import Scores
+from heta_pyg.tasks.figures import Figure
+from heta_pyg.tasks.metrics import Scores
 
 
 @dataclass(frozen=True)
@@ -11,30 +12,20 @@ class RunReport:
     """Plain data. Whatever is empty is left out of the report.
 
     Attributes:
+        data: What the run was given as DATA.
+        question: What it predicts.
         result: The content of `result.json`.
         steps: The lines of `steps.jsonl`.
-        validation: `(step, accuracy)` for each evaluation.
-        stages: The mean seconds that a step spends in each stage.
-        cache: For each `rank` and `node_type`: the cache's `bytes`, its `share` of the budget, a miss's `penalty`
-            in nanoseconds per byte, and the `hit_rate`.
-        class_names: Empty if the classes have only numbers.
-        split: The split that `scores` is about.
+        validation: The step and the scores of each evaluation.
+        split: The split that `figures` and the result's `baseline` are about.
     """
 
     title: str
+    data: str
+    question: str
     settings: dict[str, Any]
     result: dict[str, Any]
     steps: list[dict[str, Any]]
-    validation: list[tuple[int, float]]
-    stages: dict[str, float]
-    cache: list[dict[str, Any]]
-    class_names: list[str]
+    validation: list[tuple[int, Scores]]
     split: str
-    scores: Scores | None
-
-    def confusion_names(self) -> list[str]:
-        """The name of each row of the confusion matrix."""
-        if self.scores is None:
-            return []
-        names = [str(self.class_names[c]) if c < len(self.class_names) else str(c) for c in self.scores.shown]
-        return names + ["all others"] * (len(self.scores.confusion) - len(names))
+    figures: list[Figure]

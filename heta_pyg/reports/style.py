@@ -19,6 +19,10 @@ h1 { margin: 0; font-size: 26px; overflow-wrap: anywhere; }
 h2 { margin: 30px 0 10px; font-size: 18px; }
 h3 { margin: 0; font-size: 15px; }
 .note { margin: 2px 0 10px; color: var(--soft); font-size: 13px; }
+.question { margin: 4px 0 0; overflow-wrap: anywhere; }
+.verdict { margin: 14px 0 0; padding: 10px 14px; background: var(--card); border-left: 4px solid var(--accent); }
+.verdict.poor { border-color: var(--mark); font-weight: 600; }
+ul { margin: 0; padding-left: 18px; font-size: 14px; overflow-wrap: anywhere; }
 .tiles, .cards { display: grid; gap: 12px; }
 .tiles { margin-top: 18px; grid-template-columns: repeat(auto-fit, minmax(140px, 1fr)); }
 .cards { grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); }
@@ -33,6 +37,8 @@ svg text { fill: var(--soft); font-size: 12px; }
 .line { fill: none; stroke: var(--accent); stroke-width: 1.7; stroke-linejoin: round; }
 .band { fill: var(--accent); opacity: .18; }
 .dot { fill: var(--accent); }
+.case { fill: var(--accent); opacity: .4; }
+.reference { fill: none; stroke: var(--soft); stroke-dasharray: 5 4; }
 .marked { fill: none; stroke: var(--mark); stroke-width: 2; }
 .scroll { overflow-x: auto; }
 table { width: 100%; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }

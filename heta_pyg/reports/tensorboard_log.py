@@ -9,6 +9,8 @@ from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write
 from heta_pyg.reports.markup import shortened
 from heta_pyg.reports.run_report import RunReport
+from heta_pyg.tasks.figures import Confusion
+from heta_pyg.tasks.metrics import Scores
 
 _STEP_TAGS = {
     "loss": "train/loss",
@@ -37,23 +39,22 @@ class TensorBoardLog:
         for key, tag in _STEP_TAGS.items():
             self._opened(first_step=entry["step"]).add_scalar(tag, entry[key], entry["step"])
 
-    def validation(self, step: int, accuracy: float) -> None:
-        self._opened().add_scalar("validation/accuracy", accuracy, step)
+    def validation(self, step: int, scores: Scores) -> None:
+        for metric, score in scores.items():
+            if score is not None:
+                self._opened().add_scalar(f"validation/{metric}", score, step)
 
     def finish(self, report: RunReport) -> None:
-        """Log what is known only at the end: scores, time by stage, the cache and the confusion matrix."""
-        writer, step = self._opened(), report.result.get("steps", 0)
-        scalars = {f"best/{key}": report.result.get(key) for key in ("val_accuracy", "test_accuracy")}
-        scalars |= {f"stage_seconds/{name}": seconds for name, seconds in report.stages.items()}
-        scalars |= {f"cache_hit_rate/rank{e['rank']}/{e['node_type']}": e["hit_rate"] for e in report.cache}
-        if scores := report.scores:
-            scalars |= {
-                f"best/{report.split}_macro_f1": scores.macro_f1,
-                f"best/{report.split}_roc_auc": scores.roc_auc,
-            }
-            names = list(map(_literal, report.confusion_names()))
+        """Log what is known only at the end: scores, time by stage, the cache and any confusion matrix."""
+        writer, result, step = self._opened(), report.result, report.result.get("steps", 0)
+        scalars = {f"stage_seconds/{name}": seconds for name, seconds in result["stage_seconds"].items()}
+        scalars |= {f"cache_hit_rate/rank{e['rank']}/{e['node_type']}": e["hit_rate"] for e in result["cache"]}
+        for key in ("val", "test", "baseline"):
+            scalars |= {f"best/{key}_{metric}": score for metric, score in result.get(key, {}).items()}
+        for confusion in (figure for figure in report.figures if isinstance(figure, Confusion)):
+            names = list(map(_literal, confusion.names))
             rows = [["true, by predicted", *names], ["---"] * (len(names) + 1)]
-            rows += [[name, *map(str, counts)] for name, counts in zip(names, scores.confusion, strict=True)]
+            rows += [[name, *map(str, counts)] for name, counts in zip(names, confusion.counts, strict=True)]
             writer.add_text(f"confusion/{report.split}", "\n".join(f"| {' | '.join(row)} |" for row in rows), step)
         for tag, value in scalars.items():
             if value is not None:

@@ -1,17 +1,36 @@
 """Which cases train, validate and test."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations
 
 import numpy as np
 
 from heta_pyg.data.labels import SPLITS
 from heta_pyg.data.schema import NodeType
 from heta_pyg.errors import HetaError
+from heta_pyg.kernels.hashing import key_of, shuffled
+
+Splits = dict[str, np.ndarray]
+# The smallest stratum that gives a case to validation and to test. Smaller ones are split as one.
+_SMALLEST_STRATUM = 5
+
+
+def seeded_splits(cases: np.ndarray, strata_of: Callable[[np.ndarray], np.ndarray]) -> Splits:
+    """80, 10 and 10 percent of each stratum. `strata_of` is given the cases in their drawn order."""
+    cases = cases[shuffled(np.arange(len(cases)), key_of("table split"))]
+    _, strata, sizes = np.unique(strata_of(cases), return_inverse=True, return_counts=True)
+    strata = np.where(sizes[strata] < _SMALLEST_STRATUM, len(sizes), strata)
+    order = np.argsort(strata, kind="stable")
+    cases, strata = cases[order], strata[order]
+    place = np.arange(len(cases)) - np.searchsorted(strata, strata)
+    tenth = (np.bincount(strata)[strata] + 5) // 10
+    is_test, is_train = place < tenth, place >= 2 * tenth
+    return {"train": cases[is_train], "val": cases[~is_train & ~is_test], "test": cases[is_test]}
 
 
 def labelled_splits(
     target: NodeType, labelled: np.ndarray, given: Mapping[str, np.ndarray], notes: list[str]
-) -> dict[str, np.ndarray]:
+) -> Splits:
     """Each split's labelled ids, sorted and distinct. `labelled` is a mask."""
     splits = {}
     for name in SPLITS:
@@ -28,10 +47,19 @@ def labelled_splits(
             )
     if not splits["train"].size:
         raise HetaError(
-            f"Node type {target!r} has no training nodes with a label. Mark some in its train_mask, "
-            f"for example with torch_geometric.transforms.RandomNodeSplit."
+            f"Node type {target!r} has no training nodes with a label. Label some and mark them in its train_mask, "
+            f"or give no masks for a seeded split."
         )
     return splits
+
+
+def overlaps(target: NodeType, splits: Splits) -> Iterator[str]:
+    for earlier, later in combinations(SPLITS, 2):
+        if shared := np.count_nonzero(np.isin(splits[later], splits[earlier])):
+            yield (
+                f"The splits overlap: {shared:,} of the {len(splits[later]):,} {later} nodes of {target!r} are also in "
+                f"{earlier}, so the {later} scores are too good. Part them, as in {earlier}_mask &= ~{later}_mask."
+            )
 
 
 def distinct(ids: np.ndarray) -> np.ndarray:

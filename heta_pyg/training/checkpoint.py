@@ -2,32 +2,40 @@
 
 import shutil
 import uuid
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 
 from heta_pyg.files import damaged, read_stamped, write_json
+from heta_pyg.tasks.metrics import Scores, rounded
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.snapshots import Snapshot, write_snapshot
 
-CHECKPOINT, SNAPSHOTS, FORMAT, VERSION = "checkpoint.json", "snapshots", "heta_pyg checkpoint", 1
+CHECKPOINT, SNAPSHOTS, FORMAT, VERSION = "checkpoint.json", "snapshots", "heta_pyg checkpoint", 2
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The scores after a step.
+    """The validation scores after a step.
 
     Attributes:
+        merit: Compared as lists, the best model's is the highest. Empty if there are no validation nodes.
         scheduled: False if it took place only because the run ended there. A resumed run forgets those, as an
             unbroken one would not have had them.
     """
 
     step: int
-    val_accuracy: float | None
-    test_accuracy: float | None
+    scores: Scores
+    merit: list[float]
     scheduled: bool
+
+    @classmethod
+    def from_version_one(cls, step: int, val_accuracy: float | None, test_accuracy: object, scheduled: bool) -> Self:
+        if val_accuracy is None:
+            return cls(step, {}, [], scheduled)
+        return cls(step, {"accuracy": val_accuracy}, [rounded(val_accuracy)], scheduled)
 
 
 @dataclass
@@ -43,8 +51,9 @@ class Checkpoint:
         if not (run / CHECKPOINT).exists():
             return cls()
         content = read_stamped(run / CHECKPOINT, FORMAT, VERSION)
+        evaluation = Evaluation.from_version_one if content["version"] == 1 else Evaluation
         try:
-            return cls([Snapshot(**s) for s in content["snapshots"]], [Evaluation(**e) for e in content["evaluations"]])
+            return cls([Snapshot(**s) for s in content["snapshots"]], [evaluation(**e) for e in content["evaluations"]])
         except (KeyError, TypeError) as error:
             raise damaged(run / CHECKPOINT, error) from error
 
@@ -53,11 +62,11 @@ class Checkpoint:
         return self.snapshots[-1].step if self.snapshots else 0
 
     def best(self, scheduled_only: bool = False) -> Evaluation | None:
-        """The first evaluation with the highest validation accuracy, or the last if there are no validation nodes."""
+        """The first evaluation with the highest merit, or the last if there are no validation nodes."""
         candidates = [entry for entry in self.evaluations if entry.scheduled or not scheduled_only]
-        if not candidates or candidates[0].val_accuracy is None:
+        if not candidates or not candidates[0].merit:
             return candidates[-1] if candidates else None
-        return max(candidates, key=lambda entry: entry.val_accuracy or 0.0)
+        return max(candidates, key=lambda entry: entry.merit)
 
     def best_snapshot(self) -> Snapshot:
         best = self.best()
@@ -85,4 +94,5 @@ class Checkpoint:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _to_json(self, snapshots: list[Snapshot]) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **asdict(Checkpoint(snapshots, self.evaluations))}
+        content = {"snapshots": list(map(vars, snapshots)), "evaluations": list(map(vars, self.evaluations))}
+        return {"format": FORMAT, "version": VERSION, **content}

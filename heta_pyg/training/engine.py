@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
 from itertools import chain, islice, tee
 from pathlib import Path
 from typing import Any, Self
@@ -15,14 +16,15 @@ import torch
 from torch import Tensor
 
 from heta_pyg.cache.store import InputStore, StoreSettings
-from heta_pyg.data.sources import Data
+from heta_pyg.data.sources import Data, short_name
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
-from heta_pyg.errors import HetaError, choices
+from heta_pyg.errors import HetaError
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.nn.batch import Batch, Sample
 from heta_pyg.options import make_options
 from heta_pyg.sampling.sampler import make_sampler
+from heta_pyg.tasks.metrics import Scores
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import inference
 from heta_pyg.training.answers import Answers
@@ -48,10 +50,10 @@ class Engine:
             optimizer = torch.optim.Adam(engine.model.parameters(), lr=0.01)
             for batch in engine.batches(epoch=0):
                 optimizer.zero_grad()
-                engine.backward(F.cross_entropy(engine.model(batch), batch.y, reduction="sum") / batch.size)
+                engine.backward(engine.loss(engine.model(batch), batch))
                 optimizer.step()
                 engine.update_tables(batch)
-            print(engine.accuracy("val"))
+            print(engine.scores("val"), engine.baseline("val"))
 
     Args:
         data: A `HeteroData`, or anything that `heta train` takes as DATA.
@@ -63,6 +65,7 @@ class Engine:
         rank: This process's rank.
         plan: Who holds and computes what.
         model: The model, with the same weights on every rank.
+        notes: What `heta train` would say about the data.
     """
 
     def __init__(self, data: Data, scratch: str | os.PathLike[str] | None = None, **options: Any) -> None:
@@ -126,27 +129,48 @@ class Engine:
             adam = Adam(self.options.lr if lr is None else lr, dense=self.options.dense_adam)
             self.store.update(batch.input_ids, batch.x, adam)
 
-    def predict(self, ids: Any = None, fanout: Sequence[int] | None = None, vectors: bool = False) -> Predictions:
-        """Answer for target nodes, by default all. Every rank gets the result, and rank 0 the `vectors` if asked for.
+    def loss(self, outputs: Tensor, batch: Batch) -> Tensor:
+        """This rank's share of the loss that `heta train` lowers, for `backward`. `outputs` are the model's."""
+        return self.task.loss(outputs, batch.y) / batch.size
 
-        With `fanout`, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used, layer by layer.
+    def predict(
+        self, ids: Any = None, fanout: Sequence[int] | None = None, vectors: bool = False, details: bool = False
+    ) -> Predictions:
+        """Answer for target nodes, given as ids or a mask, by default all. Every rank gets the result.
+
+        Args:
+            fanout: With this, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used.
+            vectors: Whether rank 0 also gets the hidden vectors.
+            details: Whether to keep every probability, and not only the highest.
         """
-        cases = self.task.find_cases(ids)
-        blank = self.task.answer(torch.zeros(0, self.task.outputs))
+        task, dtype = self.task, self.store.dtype
+        cases = task.find_cases(ids)
+        blank = task.answer(torch.zeros(0, task.outputs, dtype=dtype), cases[:0], details)
         if vectors:
             blank["vectors"] = torch.zeros(0, inference.vector_width(self.model))
         answers = Answers(self.ranks, cases, blank, self.scratch, only_on_first={"vectors"})
-        for some, hidden, outputs in self.infer(cases, fanout):
-            answers.add(some, self.task.answer(outputs.cpu()) | ({"vectors": hidden.float().cpu()} if vectors else {}))
+        for own, hidden, outputs in self.infer(cases, fanout):
+            rows = task.answer(outputs.cpu().to(dtype), own, details)
+            answers.add(own, rows | ({"vectors": hidden.float().cpu()} if vectors else {}))
         return Predictions(cases, **answers.arrays)
 
+    def scores(self, split: str, predictions: Predictions | None = None) -> Scores:
+        """The task's metrics on `train`, `val` or `test`, of the model or of earlier predictions. Empty if that is."""
+        if not len(cases := self.task.cases_of(split)):
+            return {}
+        for doubt in filter(None, [self.task.obstacle(), *self.task.doubts] if self.rank == 0 else ()):
+            warnings.warn(doubt, stacklevel=2)
+        return self.task.scores(split, predictions or self.predict(cases))
+
+    def baseline(self, split: str) -> Scores:
+        """The same metrics for the trivial answer, which is the best one that ignores the graph."""
+        return self.task.baseline(split)
+
     def accuracy(self, split: str, predictions: Predictions | None = None) -> float | None:
-        """The accuracy on `train`, `val` or `test`, of the model or of earlier predictions. None if it is empty."""
-        if split not in self.task.splits:
-            raise HetaError(f"There is no split {split!r}. {choices(split, self.task.splits)}")
-        if not len(cases := self.task.splits[split]):
-            return None
-        return self.task.accuracy(split, predictions or self.predict(cases))
+        """The accuracy among `scores`. None if the split is empty."""
+        if "accuracy" not in self.task.metrics:
+            raise HetaError(f"The task here is {self.task.name}, which has no accuracy. Call scores({split!r}).")
+        return self.scores(split, predictions).get("accuracy")
 
     def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[inference.Scored]:
         """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
@@ -172,7 +196,9 @@ class Engine:
     def _read_and_plan(self, data: Data, given: Mapping[str, Any]) -> None:
         problem = pose(data, given, self.scratch, self.ranks.size)
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
-        self.options, self.model, self.plan = problem.options, problem.model, problem.plan
+        self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
+        self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()
+        self.source = short_name(data)
         self.digest = self.task.digest()
         self.autocast()  # Refuses a precision that the device lacks.
 
@@ -202,7 +228,9 @@ class Engine:
 
     def _batch(self, cases: np.ndarray, sample: Sample) -> Batch:
         own = self.task.cases_among(cases, sample.roots)
-        return Batch(**vars(sample), seeds=own, y=self.task.targets(own).to(self.device), size=len(cases))
+        y = self.task.targets(own)
+        y = y.to(self.store.dtype) if y.is_floating_point() else y
+        return Batch(**vars(sample), seeds=own, y=y.to(self.device), size=len(cases))
 
     def _warm_cache(self) -> None:
         if self.store.tiered:

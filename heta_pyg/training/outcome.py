@@ -9,8 +9,10 @@ import numpy as np
 from heta_pyg.data.datasets import write_submission
 from heta_pyg.files import write_json
 from heta_pyg.options import MODEL_OPTIONS
-from heta_pyg.reports import RunReport, Scores, score, write_report
+from heta_pyg.reports import RunReport, write_report
 from heta_pyg.tasks.predictions import Predictions
+from heta_pyg.tasks.task import Task
+from heta_pyg.tasks.verdict import judge
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint
 from heta_pyg.training.engine import Engine
@@ -35,46 +37,62 @@ def conclude(
     engine: Engine, folder: Path, checkpoint: Checkpoint, predictions: Predictions | None, timings: Timings
 ) -> tuple[dict[str, Any], RunReport | None]:
     """The result, and on rank 0 the report. `predictions` are the best model's, if this process made them."""
-    options, caches = engine.options, engine.ranks.gather_json(engine.store.shares.report())
-    result: dict[str, Any] = {
-        "parameters": count_parameters(engine),
-        "layout": engine.plan.layout,
-        "recipe": options.recipe,
-        "ranks": engine.ranks.size,
-        "device": engine.device.type,
-        "steps": checkpoint.step,
-        "step_seconds": statistics.median(timings.steps) if timings.steps else None,
-        # Without the first step, which may have compiled kernels.
-        "stage_seconds": {stage: statistics.fmean(spent[1:] or spent) for stage, spent in timings.stages.items()},
-        "cache": [{"rank": rank, **entry} for rank, entries in enumerate(caches) for entry in entries],
-    }
-    split, scores = "test" if len(engine.task.splits["test"]) else "val", None
+    options, task = engine.options, engine.task
+    result = _facts(engine, checkpoint.step, timings)
+    split, found = "test" if len(task.splits["test"]) else "val", None
     if not options.no_eval and (best := checkpoint.best()):
         if predictions is None or options.final_fanout or options.submit:
             predictions = _predict_with_best(engine, folder, checkpoint)
-        result |= {
-            "best_step": best.step,
-            **{f"{s}_accuracy": engine.accuracy(s, predictions) for s in ("val", "test")},
-        }
-        scores = _scores(engine, split, predictions)
+        result |= {"best_step": best.step, **_scores(task, split, predictions)}
+        found = predictions.of(task.splits[split]) if len(task.splits[split]) else None
     report = None
     with engine.ranks.together():
         if engine.rank == 0:
             write_json(folder / run_folder.RESULT, result)
             report = RunReport(
                 title=folder.resolve().name,
+                data=engine.source,
+                question=task.describe(),
                 settings=options.to_json(MODEL_OPTIONS),
                 result=result,
                 steps=run_folder.read_steps(folder),
-                validation=[(e.step, e.val_accuracy) for e in checkpoint.evaluations if e.val_accuracy is not None],
-                stages=result["stage_seconds"],
-                cache=result["cache"],
-                class_names=list(engine.task.labels.names),
+                validation=[(entry.step, entry.scores) for entry in checkpoint.evaluations],
                 split=split,
-                scores=scores,
+                figures=task.figures(found) if found else [],
             )
             write_report(folder, report)
     return result, report
+
+
+def _facts(engine: Engine, steps: int, timings: Timings) -> dict[str, Any]:
+    caches = engine.ranks.gather_json(engine.store.shares.report())
+    return {
+        "task": engine.task.name,
+        "metric": engine.task.metric,
+        "parameters": count_parameters(engine),
+        "layout": engine.plan.layout,
+        "recipe": engine.options.recipe,
+        "ranks": engine.ranks.size,
+        "device": engine.device.type,
+        "steps": steps,
+        "step_seconds": statistics.median(timings.steps) if timings.steps else None,
+        # Without the first step, which may have compiled kernels.
+        "stage_seconds": {stage: statistics.fmean(spent[1:] or spent) for stage, spent in timings.stages.items()},
+        "cache": [{"rank": rank, **entry} for rank, entries in enumerate(caches) for entry in entries],
+        "notes": engine.notes,
+    }
+
+
+def _scores(task: Task, split: str, predictions: Predictions) -> dict[str, Any]:
+    """`split` is the one that the model is judged on."""
+    scores: dict[str, Any] = {name: task.scores(name, predictions) for name in ("val", "test")}
+    scores |= {f"{name}_accuracy": scores[name].get("accuracy") for name in ("val", "test")}
+    scores |= {"baseline": task.baseline(split), "val_baseline": task.baseline("val")}
+    if not len(cases := task.splits[split]):
+        return scores | {"beats_baseline": None, "verdict": None}
+    verdict = judge(task, split, predictions)
+    text = " ".join([verdict.text, *task.remarks(predictions.of(cases)), *task.doubts])
+    return scores | {"beats_baseline": verdict.is_better, "verdict": text}
 
 
 def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> Predictions:
@@ -84,19 +102,10 @@ def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> 
     # A graph without the hidden splits submits its own test split in place of the first.
     hidden = {name: extras[name] for name in options.submit if name in extras}
     hidden = hidden or dict.fromkeys(options.submit[:1], splits["test"])
-    fanout = (
-        [options.final_fanout] * len(options.fanout) if options.final_fanout and options.eval == "sampled" else None
-    )
+    is_resampled = options.final_fanout and options.eval == "sampled"
+    fanout = [options.final_fanout or 0] * len(options.fanout) if is_resampled else None
     predictions = engine.predict(np.concatenate([splits["val"], splits["test"], *hidden.values()]), fanout)
     with engine.ranks.together():
         for name, ids in hidden.items() if engine.rank == 0 else ():
-            write_submission(folder, name, predictions.classes[np.searchsorted(predictions.ids, ids)])
+            write_submission(folder, name, engine.task.table(predictions.of(ids), details=False)["prediction"])
     return predictions
-
-
-def _scores(engine: Engine, split: str, predictions: Predictions) -> Scores | None:
-    ids = engine.task.splits[split]
-    places = np.searchsorted(predictions.ids, ids)
-    classes, chances = predictions.classes[places], predictions.probabilities[places]
-    of_class_one = np.where(classes == 1, chances, 1 - chances)
-    return score(engine.task.values[ids], classes, of_class_one, engine.task.outputs) if len(ids) else None

@@ -13,11 +13,12 @@ from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.planner import plan_for, whole_plan
+from heta_pyg.partitioning.reach import reach_notes
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.traits import ModelTraits
-from heta_pyg.tasks.classification import Classification
-from heta_pyg.tasks.task import Task
+from heta_pyg.tasks.choice import column_kind, make_task
+from heta_pyg.tasks.task import Task, TaskSettings
 from heta_pyg.training.models import ModelSettings, build_model, traits_of
 
 
@@ -32,11 +33,15 @@ class Problem:
     traits: ModelTraits
     plan: Plan
 
+    def notes(self) -> list[str]:
+        """All that users should be told about their data before they rely on a run."""
+        return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(self.plan, self.options.fanout)]
+
 
 def pose(data: Data, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
     """Plan for this many ranks, by default one for each part. `scratch` is for what a recipe derives from the graph."""
     dataset, options = _open(data, given, scratch)
-    task = Classification(dataset)
+    task = make_task(dataset, options.pick(TaskSettings))
     schema, settings = dataset.graph.schema, options.pick(PlanSettings)
     whole = whole_plan(schema, task.roots, settings)
     model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings))
@@ -46,11 +51,12 @@ def pose(data: Data, given: Mapping[str, Any], scratch: Path, ranks: int | None)
 
 def _open(data: Data, given: Mapping[str, Any], scratch: Path) -> tuple[Dataset, Options]:
     options, remembered = make_options(given), None
+    kind = column_kind(options.pick(TaskSettings))
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options
     else:
-        dataset = read_data(data, options.pick(ReadSettings))
+        dataset = read_data(data, options.pick(ReadSettings), kind)
     options = make_options(given, remembered, dataset.about.get("benchmark"))
     if options.target not in (None, dataset.target):
         raise HetaError(

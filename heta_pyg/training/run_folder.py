@@ -4,6 +4,7 @@ import json
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,14 @@ from heta_pyg.data.sources import MANIFEST, Data, lasting_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
 from heta_pyg.options import MODEL_OPTIONS, flag
+from heta_pyg.partitioning.write import write_partition
+from heta_pyg.rules import FIRST_RULES
 from heta_pyg.training.checkpoint import CHECKPOINT, SNAPSHOTS
 from heta_pyg.training.engine import Engine
 
-RUN, STEPS, RESULT, FORMAT, VERSION = "run.json", "steps.jsonl", "result.json", "heta_pyg run", 1
-SCRATCH, _LOCK = "scratch", ".lock"
+RUN, STEPS, RESULT, FORMAT, VERSION = "run.json", "steps.jsonl", "result.json", "heta_pyg run", 2
+SCRATCH, GRAPH_COPY, _LOCK = "scratch", "graph-copy", ".lock"
+MAX_COPY_BYTES = 100 * 10**6
 
 
 def check_destination(folder: Path, reuse: bool, several: bool = False) -> None:
@@ -46,6 +50,9 @@ def read_run(folder: Path) -> dict[str, Any]:
     record = read_stamped(folder / RUN, FORMAT, VERSION)
     if missing := {"graph", "options", "length", "reading", "data", "teams"} - record.keys():
         raise damaged(folder / RUN, f"it lacks {sorted(missing)}")
+    if record["version"] == 1:
+        record["options"] |= {"task": "classification", "metric": "accuracy", "balance": False, "weight_decay": 0.0}
+        record["reading"]["rules"] = FIRST_RULES
     return record
 
 
@@ -54,6 +61,8 @@ def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict
     length = {} if given.keys() & record["length"].keys() else record["length"]
     parts = {"parts": len(record["teams"])} if record["teams"] else {}
     kept = {**record["options"], **record["reading"], **length, **parts}
+    if given.get("task", kept["task"]) != kept["task"]:
+        del kept["metric"]  # So that the task is named as what differs.
     return {**{name: value for name, value in kept.items() if value is not None}, **given}
 
 
@@ -69,24 +78,28 @@ def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
         "graph": engine.digest,
         "options": options,
         "length": {"epochs": engine.options.epochs, "max_steps": engine.options.max_steps},
-        "reading": {"root": root and str(Path(root).expanduser().resolve()), "eval": engine.options.eval},
+        "reading": {
+            "root": root and str(Path(root).expanduser().resolve()),
+            **engine.options.to_json(("eval", "patience", "rules")),
+        },
         "teams": list(parts.values()) if engine.options.untied else None,
     }
     return json.loads(json.dumps(record, default=lambda number: number.item()))
 
 
 def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    if stored["graph"] != current["graph"]:
+    changed = [name for name, value in stored["options"].items() if current["options"][name] != value]
+    # Another task has another digest, and is then the cause.
+    if stored["graph"] != current["graph"] and "task" not in changed:
         raise HetaError(
             f"The run in {folder} was trained on another graph ({stored['data'] or 'passed from Python'}). "
             f"Give the same data, or start a new run with another --out."
         )
-    for name, value in stored["options"].items():
-        if current["options"][name] != value:
-            raise HetaError(
-                f"The run in {folder} has {flag(name)} {value}, not {current['options'][name]}. "
-                f"Leave out {flag(name)}, or start a new run with another --out."
-            )
+    for name in changed:
+        raise HetaError(
+            f"The run in {folder} has {flag(name)} {stored['options'][name]}, not {current['options'][name]}. "
+            f"Leave out {flag(name)}, or start a new run with another --out."
+        )
     if stored["teams"] != current["teams"]:
         raise HetaError(
             f"The run in {folder} is --untied, so it works only on the {len(stored['teams'])} parts that it was "
@@ -117,11 +130,34 @@ def start_run(folder: Path, record: dict[str, Any], step: int) -> None:
         (folder / CHECKPOINT).unlink(missing_ok=True)
         for snapshot in (folder / SNAPSHOTS).glob("step-*"):
             shutil.rmtree(snapshot, ignore_errors=True)
+        if record["data"] != lasting_name(folder / GRAPH_COPY):
+            shutil.rmtree(folder / GRAPH_COPY, ignore_errors=True)
     (folder / RESULT).unlink(missing_ok=True)
     write_json(folder / RUN, record)
     lines = (folder / STEPS).read_bytes().splitlines(keepends=True)[:step] if (folder / STEPS).exists() else []
     with written_aside(folder / STEPS) as aside:
         aside.write_bytes(b"".join(line for line in lines if line.endswith(b"\n")))
+
+
+def keep_graph(folder: Path, engine: Engine) -> None:
+    """For a graph that came as an object: keep a copy if it is small, so that the run can predict by itself."""
+    graph, plan = engine.graph, engine.plan
+    size = sum(matrix.nbytes for matrix in graph.features.values()) + 4 * sum(graph.schema.edges.values())
+    if size <= MAX_COPY_BYTES and not (folder / GRAPH_COPY).exists():
+        in_one_part = replace(plan, layout="meta", parts=(plan.whole(),))
+        write_partition(folder / GRAPH_COPY, engine.task.with_splits(), engine.digest, in_one_part, {})
+
+
+def find_data(folder: Path, record: Mapping[str, Any]) -> Data:
+    """The data that a run was trained on."""
+    source = record["data"]
+    if source is None and (folder / GRAPH_COPY).is_dir():
+        return folder / GRAPH_COPY
+    if source is None:
+        raise HetaError(f"The run in {folder} got its graph from Python. Pass the same graph as --data.")
+    if Path(source).is_absolute() and not Path(source).exists():
+        raise HetaError(f"The run's data {source} is gone. Give its new place as --data.")
+    return source
 
 
 def log_step(folder: Path, entry: Mapping[str, Any]) -> None:

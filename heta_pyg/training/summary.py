@@ -7,7 +7,11 @@ from typing import Any
 from rich.filesize import decimal
 
 from heta_pyg.recipes import find_recipe
+from heta_pyg.reports import score_lines
+from heta_pyg.tasks.metrics import title_of
+from heta_pyg.tasks.task import Task
 from heta_pyg.training.engine import Engine
+from heta_pyg.training.schedule import Schedule
 
 
 def count_parameters(engine: Engine) -> int:
@@ -16,37 +20,49 @@ def count_parameters(engine: Engine) -> int:
     return sum(weight.numel() for weight in engine.model.parameters()) + learned_rows * engine.options.embed_dim
 
 
-def opening_lines(engine: Engine) -> Iterator[str]:
+def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
     schema, size = engine.graph.schema, engine.ranks.size
     nodes, edges = sum(entry.count for entry in schema.nodes.values()), sum(schema.edges.values())
     yield (
         f"{nodes:,} nodes of {len(schema.nodes)} types, {edges:,} edges in {len(schema.edges)} relations. "
-        f"Predicting {engine.task.question()}."
+        f"Predicting {engine.task.describe()}."
     )
     yield (
         f"{engine.options.model_name} with {count_parameters(engine):,} parameters on {size} "
         f"rank{'s' * (size > 1)} ({engine.device.type}), "
         f"{engine.plan.layout} layout{', untied' * engine.options.untied}."
     )
-    yield from (*engine.dataset.notes, *engine.task.notes)
-    if not engine.plan.layers[-1]:
-        yield f"No relation leads into {engine.task.target!r}, so the model sees no neighbors. Add reverse relations."
-    if not engine.options.no_eval and not len(engine.task.splits["val"]):
-        yield "There are no validation nodes, so the last model counts as the best."
+    yield from engine.notes
+    if not engine.options.no_eval:
+        yield _choice_of_model(engine.task, schedule)
     if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
         yield f"Rank {', '.join(idle)} will idle: the plan has no work that it could share."
     if any(len(team) > 1 for team in engine.placement.teams[: len(engine.plan.parts)]):
         yield "There are more ranks than distinct parts, so those that share one split the seeds."
 
 
+def _choice_of_model(task: Task, schedule: Schedule) -> str:
+    if not len(cases := task.splits["val"]):
+        return "There are no validation nodes, so the last model counts as the best."
+    metric = title_of(task.metric)
+    if task.score(task.metric, task.trivial(cases, task.metric)) is None:
+        choice = f"The validation nodes are too alike for {metric}, so their loss picks the best model"
+    else:
+        choice = f"The validation {metric} picks the best model"
+    if schedule.patience:
+        choice += f", and training stops after {schedule.patience} epochs without a better one"
+    return f"{choice}."
+
+
 def summary_lines(result: Mapping[str, Any], seconds: float, folder: Path) -> Iterator[str]:
     if result["step_seconds"] is None:
-        yield f"The run already has {result['steps']} steps. For more, raise --epochs or --max-steps."
+        yield f"The run already has {result['steps']} steps. For more, raise --epochs, --max-steps or --patience."
     else:
         yield f"Reached step {result['steps']} in {seconds:.1f} s, {result['step_seconds']:.3f} s a step."
-    scores = {"validation": result.get("val_accuracy"), "test": result.get("test_accuracy")}
-    if known := [f"{name} accuracy {score:.4f}" for name, score in scores.items() if score is not None]:
-        yield f"Best model, at step {result['best_step']}: {', '.join(known)}."
+    if result.get("verdict"):
+        yield f"Best model, at step {result['best_step']}, beside the trivial answer as a baseline:"
+        yield from score_lines(result)
+        yield result["verdict"]
         if published := find_recipe(result["recipe"]).published if result["recipe"] else {}:
             yield f"Published, in percent: {', '.join(f'{split} {score}' for split, score in published.items())}."
     for entry in result["cache"]:

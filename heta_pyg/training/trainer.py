@@ -11,27 +11,32 @@ import torch
 
 from heta_pyg.errors import HetaError, StoppedError
 from heta_pyg.nn.batch import Batch
-from heta_pyg.options import DEFAULT_EPOCHS
 from heta_pyg.reports import TensorBoardLog
+from heta_pyg.tasks.metrics import Scores, score_text, title_of
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint, Evaluation
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.outcome import Timings, conclude
 from heta_pyg.training.progress import Display
+from heta_pyg.training.schedule import Length, schedule_for
 from heta_pyg.training.signals import StopRequest
 from heta_pyg.training.snapshots import load_snapshot
 from heta_pyg.training.summary import opening_lines, summary_lines
+
+# A run whose length we stretched prints about this many lines, and not one for each of its short epochs.
+_STRETCHED_LINES = 20
 
 
 class Trainer:
     def __init__(self, engine: Engine, folder: Path, display: Display) -> None:
         self.engine, self.options, self.folder, self.display = engine, engine.options, folder, display
         fused = engine.device.type in ("cpu", "cuda")
-        self.optimizer = torch.optim.Adam(engine.model.parameters(), self.options.lr, fused=fused or None)
+        self.optimizer = torch.optim.Adam(
+            engine.model.parameters(), self.options.lr, weight_decay=self.options.weight_decay, fused=fused or None
+        )
         self.checkpoint, self.step, self.timings = Checkpoint(), 0, Timings()
-        epochs = self.options.epochs or (math.inf if self.options.max_steps else DEFAULT_EPOCHS)
-        self.last_step = int(min(epochs * engine.steps_per_epoch, self.options.max_steps or math.inf))
+        self.schedule = schedule_for(self.options.pick(Length), engine.steps_per_epoch)
         self._board = TensorBoardLog(folder / "tensorboard") if self.options.tensorboard and engine.rank == 0 else None
         self._losses: list[float] = []
         self._best: Predictions | None = None
@@ -56,9 +61,9 @@ class Trainer:
             self.checkpoint.evaluations = [entry for entry in self.checkpoint.evaluations if entry.scheduled]
 
     def run(self, stop: StopRequest) -> dict[str, Any]:
-        for line in opening_lines(self.engine):
+        for line in opening_lines(self.engine, self.schedule):
             self.display.say(line)
-        self.display.begin(self.step, self.last_step)
+        self.display.begin(self.step, self.schedule.last_step)
         started = time.perf_counter()
         while self._goes_on():
             self._run_epoch(stop)
@@ -73,8 +78,18 @@ class Trainer:
         return result
 
     def _goes_on(self) -> bool:
-        best, target = self.checkpoint.best(scheduled_only=True), self.options.stop_accuracy
-        return self.step < self.last_step and not (best and target and (best.val_accuracy or 0) >= target)
+        return self.step < self.schedule.last_step and not self._has_learned_enough()
+
+    def _has_learned_enough(self) -> bool:
+        best, target, patience = (
+            self.checkpoint.best(scheduled_only=True),
+            self.options.stop_accuracy,
+            self.schedule.patience,
+        )
+        if best is None or not best.merit:
+            return False
+        waited = (self.step - best.step) // self.engine.steps_per_epoch
+        return bool(target and (best.scores.get("accuracy") or 0) >= target) or bool(patience and waited >= patience)
 
     def _run_epoch(self, stop: StopRequest) -> None:
         engine, per_epoch = self.engine, self.engine.steps_per_epoch
@@ -104,7 +119,7 @@ class Trainer:
         engine = self.engine
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
-            share = engine.task.loss(engine.model(batch), batch.y) / batch.size
+            share = engine.loss(engine.model(batch), batch)
         loss = engine.backward(share)
         if not math.isfinite(loss):
             raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
@@ -125,23 +140,32 @@ class Trainer:
 
     def _evaluate(self, scheduled: bool) -> bool:
         """Score the model, and return whether it is the best so far."""
-        engine, improved = self.engine, False
-        line = f"epoch {self.step / engine.steps_per_epoch:.4g}"
-        line += f"  loss {statistics.fmean(self._losses):.4f}" if self._losses else ""
-        self._losses = []
-        if not self.options.no_eval:
-            with engine.store.uncounted():
-                predictions = engine.predict(np.concatenate([engine.task.splits[name] for name in ("val", "test")]))
-            val, test = (engine.accuracy(name, predictions) for name in ("val", "test"))
-            self.checkpoint.evaluations.append(Evaluation(self.step, val, test, scheduled))
-            if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
-                self._best = predictions
-            if val is not None:
-                line += f"  validation {val:.4f}"
-                if self._board:
-                    self._board.validation(self.step, val)
-        self.display.say(line)
+        if self.options.no_eval:
+            self._show_epoch({})
+            return False
+        engine, task = self.engine, self.engine.task
+        with engine.store.uncounted():
+            predictions = engine.predict(np.concatenate([task.splits["val"], task.splits["test"]]))
+        scores = task.scores("val", predictions)
+        self.checkpoint.evaluations.append(Evaluation(self.step, scores, task.merit(scores), scheduled))
+        if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
+            self._best = predictions
+        if self._board:
+            self._board.validation(self.step, scores)
+        self._show_epoch(scores)
         return improved
+
+    def _show_epoch(self, scores: Scores) -> None:
+        is_soon = len(self._losses) * _STRETCHED_LINES < self.schedule.last_step
+        if self.schedule.is_stretched and is_soon and self._goes_on():
+            return
+        line, metric = f"epoch {self.step / self.engine.steps_per_epoch:.4g}", self.engine.task.metric
+        if self._losses:
+            line += f"  loss {statistics.fmean(self._losses):.4f}"
+        if scores.get(metric) is not None:
+            line += f"  validation {title_of(metric)} {score_text(scores[metric])}"
+        self.display.say(line)
+        self._losses = []
 
     def _save(self) -> None:
         self.checkpoint.save(self.folder, self.step, self.engine, self.optimizer)

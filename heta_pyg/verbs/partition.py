@@ -19,8 +19,8 @@ from heta_pyg.partitioning.metatree import Metapath
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.write import write_partition
-from heta_pyg.tasks.classification import Classification
-from heta_pyg.tasks.task import Task
+from heta_pyg.tasks.choice import make_task
+from heta_pyg.tasks.task import Task, TaskSettings
 from heta_pyg.training.problem import Problem, pose
 
 
@@ -46,7 +46,7 @@ def partition(
     Args:
         data: The graph, as a `HeteroData` or as anything that `heta partition` takes.
         num_parts: The number of parts.
-        target: The type whose nodes are classified. By default, the only one with `y`.
+        target: The type to answer for. By default, the only one with `y`.
         num_layers: The depth of the model. By default, the length of `fanout`, which is 2.
         metapaths: The relations to use, each path from the target outward. By default all, breadth-first.
         layout: `"meta"` for the paper's meta-partitioning, `"source"` or `"auto"`.
@@ -84,7 +84,7 @@ def planned(data: Data, given: Mapping[str, Any], out: Path | None, ranks: int |
 
 def store(problem: Problem, out: Path, overwrite: bool) -> Plan:
     remembered = problem.options.to_json(PLAN_OPTIONS)
-    return write_partition(out, problem.dataset, problem.task.digest(), problem.plan, remembered, overwrite)
+    return write_partition(out, problem.task.with_splits(), problem.task.digest(), problem.plan, remembered, overwrite)
 
 
 def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
@@ -92,7 +92,8 @@ def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
     stored = open_partition(Path(folder))
     if not 0 <= number < len(stored.plan.parts):
         raise HetaError(f"{folder} has no part {number}. Choose from 0 to {len(stored.plan.parts) - 1}.")
-    return _convert(Classification(stored.dataset()), stored.plan, stored.plan.parts[number])
+    task = make_task(stored.dataset(), TaskSettings(stored.options.get("task")))
+    return _convert(task, stored.plan, stored.plan.parts[number])
 
 
 def _select(data: HeteroData, task: Task, plan: Plan, part: Part) -> HeteroData:

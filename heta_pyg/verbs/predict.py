@@ -21,27 +21,25 @@ def predict(
     embeddings: str | os.PathLike[str] | None = None,
     data: Data | None = None,
     overwrite: bool = False,
+    details: bool = False,
     **options: Any,
 ) -> Predictions:
-    """Classify every target node with a run's best model, as `heta predict` does.
+    """Answer for every target node with a run's best model, as `heta predict` does.
 
     Args:
         run: The folder that `train` wrote, on any number of ranks.
-        out: A `.csv` or `.parquet` file for the columns `id`, `prediction` and `probability`.
+        out: A `.csv` or `.parquet` file for the columns `id` and `prediction`, and any `probability`.
         embeddings: A `.npy`, `.parquet` or `.csv` file for the hidden vectors.
-        data: The graph, if it has moved or was passed to `train` as an object.
+        data: The graph, if it has moved, or was passed to `train` as an object of over 100 MB.
         overwrite: Whether to replace files that exist.
+        details: Whether to add each node's split, its true answer and every probability.
         **options: How to compute, such as `device`, `cache_size` or `eval`.
     """
     folder = Path(run)
     stored, checkpoint = run_folder.read_run(folder), Checkpoint.read(folder)
     if not checkpoint.snapshots:
         raise HetaError(f"The run in {folder} has no checkpoint yet. Let it train first, with --resume if it stopped.")
-    source = stored["data"] if data is None else data
-    if source is None:
-        raise HetaError(f"The run in {folder} got its graph from Python. Pass the same graph as --data.")
-    if isinstance(source, str) and data is None and Path(source).is_absolute() and not Path(source).exists():
-        raise HetaError(f"The run's data {source} is gone. Give its new place as --data.")
+    source = run_folder.find_data(folder, stored) if data is None else data
     for path, suffixes in ((out, PREDICTION_SUFFIXES), (embeddings, EMBEDDING_SUFFIXES)):
         if path is not None:
             check_output(Path(path), suffixes)
@@ -54,10 +52,10 @@ def predict(
         with engine.ranks.together():
             run_folder.check_same_run(folder, stored, run_folder.describe_run(engine, source))
         load_snapshot(folder, checkpoint.best_snapshot(), engine, None)
-        found, dataset = engine.predict(vectors=embeddings is not None), engine.dataset
+        found, extras = engine.predict(vectors=embeddings is not None, details=details), engine.dataset.extras
         with engine.ranks.together():
             if engine.rank == 0 and out is not None:
-                write_predictions(Path(out), found.probabilities, found.classes, dataset.labels.names, dataset.extras)
+                write_predictions(Path(out), engine.task.table(found, details), extras)
             if embeddings is not None and found.vectors is not None:
-                write_embeddings(Path(embeddings), found.vectors, dataset.extras)
+                write_embeddings(Path(embeddings), found.vectors, extras)
     return found

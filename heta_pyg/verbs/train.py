@@ -1,8 +1,7 @@
 """Train, evaluate, save."""
 
 import os
-import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,10 @@ from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.files import write_json
 from heta_pyg.options import make_options
-from heta_pyg.recipes import find_recipe
 from heta_pyg.training import run_folder
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.progress import Display
+from heta_pyg.training.repeats import lines_over_runs, result_over_runs
 from heta_pyg.training.signals import StopRequest
 from heta_pyg.training.trainer import Trainer
 
@@ -51,6 +50,8 @@ def train(
         raise HetaError(f"--runs is {runs}. Give a whole number above 0.")
     folder, given = Path(out), {name: value for name, value in options.items() if value is not None}
     settings = make_options(given)
+    if settings.patience and settings.no_eval:
+        raise HetaError("--patience watches the validation scores, and --no-eval skips them. Pass only one of them.")
     with joined(settings.timeout) as ranks:
         if len({str(flags) for flags in ranks.gather_json([runs, resume])}) > 1:
             raise HetaError("The ranks differ in --runs or --resume. Start every machine with the same options.")
@@ -64,12 +65,12 @@ def train(
             _train_once(ranks, data, folder / f"run-{run}", scratch, each, resume, overwrite, visible)
             for run, each in enumerate(seeded)
         ]
-        result = _over_runs(results)
+        result = result_over_runs(results)
         with ranks.together():
             if ranks.rank == 0:
                 write_json(folder / run_folder.RESULT, result)
         if visible:
-            print("\n".join(_leaderboard_lines(result)))
+            print("\n".join(lines_over_runs(result)))
         return result
 
 
@@ -95,6 +96,8 @@ def _train_once(
             record = run_folder.describe_run(engine, data)
             if stored:
                 run_folder.check_same_run(folder, stored, record)
+            elif obstacle := engine.task.obstacle():
+                raise HetaError(obstacle)
             trainer = stack.enter_context(Trainer(engine, folder, stack.enter_context(Display(visible))))
             if ranks.rank == 0:
                 stack.enter_context(run_folder.claimed(folder))
@@ -104,22 +107,6 @@ def _train_once(
         with ranks.together():
             if ranks.rank == 0:
                 run_folder.start_run(folder, record, trainer.step)
+                if record["data"] is None:
+                    run_folder.keep_graph(folder, engine)
         return trainer.run(stack.enter_context(StopRequest()))
-
-
-def _over_runs(results: list[dict[str, Any]]) -> dict[str, Any]:
-    result = {name: results[0][name] for name in ("parameters", "layout", "recipe")}
-    for name in ("val_accuracy", "test_accuracy"):
-        if None not in (scores := [each.get(name) for each in results]):
-            known = [score for score in scores if score is not None]
-            result |= {name: statistics.mean(known), f"{name}_std": statistics.stdev(known)}
-    return result | {"runs": results}
-
-
-def _leaderboard_lines(result: Mapping[str, Any]) -> Iterator[str]:
-    published = find_recipe(result["recipe"]).published if result["recipe"] else {}
-    yield f"Over {len(result['runs'])} runs, in percent, as mean ± sample standard deviation:"
-    for split, name in (("validation", "val_accuracy"), ("test", "test_accuracy")):
-        if name in result:
-            beside = f"   published: {published[split]}" if split in published else ""
-            yield f"  {split:<10} {100 * result[name]:.2f} ± {100 * result[f'{name}_std']:.2f}{beside}"

@@ -7,8 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 
+from heta_pyg import predict, train
 from scripts.benchmarks.graphs import mag_shaped
-from tests.support.graphs import QUICK, result, saved, steps
+from tests.support.graphs import QUICK, academic, result, saved, steps
 from tests.support.processes import run_heta, run_ranks
 
 _UNITS = {"kB": 1e3, "MB": 1e6}
@@ -76,6 +77,18 @@ def test_predict_finds_data_that_moved(heta, graph, tmp_path):
     assert "--data" in heta(*command, code=1).err
     heta(*command, "--data", graph)
     assert "holds no run" in heta("predict", tmp_path, "--out", tmp_path / "other.csv", code=1).err
+
+
+def test_a_small_graph_from_python_is_kept_for_predicting_and_a_large_one_is_asked_for(
+    heta, graph, tmp_path, monkeypatch
+):
+    run, data = tmp_path / "run", academic(seed=1)
+    train(data, run, max_steps=2, quiet=True)
+    np.testing.assert_array_equal(predict(run).probabilities, predict(run, data=data).probabilities)
+    monkeypatch.setattr("heta_pyg.training.run_folder.MAX_COPY_BYTES", 100)
+    train(academic(), run, max_steps=2, overwrite=True, quiet=True)
+    assert "Pass the same graph as --data" in heta("predict", run, "--out", tmp_path / "out.csv", code=1).err
+    heta("predict", run, "--out", tmp_path / "out.csv", "--data", graph)
 
 
 def test_an_untied_run_predicts_on_its_own_parts(heta, graph, tmp_path):

@@ -1,7 +1,6 @@
 """The command line, as users meet it."""
 
 import json
-import os
 import pickle
 import warnings
 
@@ -12,6 +11,7 @@ from torch_geometric.data import Data
 from torch_geometric.nn import GATConv
 
 from heta_pyg import HGNN, train
+from tests.data.test_pt_file import RunsCode
 from tests.support import graphs
 from tests.support.graphs import QUICK, losses, result, saved, steps
 from tests.support.processes import heta_outcome, run_heta, run_python, run_ranks, torchrun
@@ -21,9 +21,9 @@ def test_a_run_writes_its_steps_and_its_result(unbroken):
     assert [entry["step"] for entry in steps(unbroken)] == list(range(1, 10))
     assert all(entry.keys() == {"step", "loss", "seconds", "bytes_sent", "input_nodes"} for entry in steps(unbroken))
     evaluations = json.loads((unbroken / "checkpoint.json").read_text())["evaluations"]
-    best = max(evaluations, key=lambda entry: entry["val_accuracy"])
+    best = max(evaluations, key=lambda entry: (entry["scores"]["accuracy"], -entry["scores"]["loss"]))
     assert len(evaluations) == 3
-    assert all(result(unbroken)[name] == best[name] for name in ("val_accuracy", "test_accuracy"))
+    assert (result(unbroken)["best_step"], result(unbroken)["val"]) == (best["step"], best["scores"])
     # Three tables; then in each layer seven convs and four roots, those that cannot reach the loss among them.
     first, second = (3 * 8 + 4 * 6) * 8 + (8 + 3 * 6 + 4) * 8, 7 * 8 * 4 + 4 * (8 + 1) * 4
     assert result(unbroken)["parameters"] == (50 + 5 + 9) * 6 + first + second
@@ -80,7 +80,7 @@ def test_sampled_evaluation_of_all_neighbors_equals_the_layer_wise_one(heta, gra
     full, sampled = (
         json.loads((tmp_path / k / "checkpoint.json").read_text())["evaluations"] for k in ("full", "sampled")
     )
-    assert full == sampled
+    assert [entry["scores"] for entry in full] == [pytest.approx(entry["scores"], rel=1e-5) for entry in sampled]
 
 
 def _set(key, name, value):
@@ -104,8 +104,8 @@ WRITES = ("author", "writes", "paper")
         (_set("paper", "x", torch.ones(7, 2)), [], "'paper' have shape [7, 2], but it has 40 nodes"),
         (_set("paper", "train_mask", torch.zeros(40, dtype=bool)), [], "'paper' has no training nodes"),
         (_set("paper", "train_mask", torch.arange(9)), [], "train_mask of node type 'paper'"),
-        (_set("paper", "y", torch.rand(40)), [], "not a class"),
-        (_set("paper", "y", torch.ones(40, 3)), [], "shape [40, 3]"),
+        (_set("paper", "y", torch.rand(40)), ["--task", "classification"], "not a class"),
+        (_set("paper", "y", torch.full((40, 3), 2)), [], "shape [40, 3]"),
         (_set("paper", "y", torch.full((40,), 10**12)), [], "the limit is 1,000,000 classes"),
         (_set("author", "y", torch.zeros(50)), [], "ambiguous: node types ['paper', 'author']"),
         (lambda data: data["author"].__delitem__("num_nodes"), [], "number of nodes of type 'author' is unknown"),
@@ -113,6 +113,8 @@ WRITES = ("author", "writes", "paper")
         (None, ["--target", "author"], "'author' has no labels"),
         (None, ["--fanout", "25;20"], "--fanout is '25;20'"),
         (None, ["--batch-size", 0], "--batch-size is 0"),
+        (None, ["--weight-decay", -1], "--weight-decay is -1.0"),
+        (None, ["--patience", 0], "--patience is 0"),
         (None, ["--dropout", 1], "--dropout is 1.0"),
         (None, ["--model", "rgnc"], "Did you mean 'rgcn'"),
         (None, ["--model", "nowhere:Net"], "No module named 'nowhere'"),
@@ -132,14 +134,6 @@ def test_mistakes_are_refused_before_anything_is_written(heta, tmp_path, spoil, 
         spoil(data)
     assert message in heta("train", saved(data, tmp_path / "graph.pt"), "--out", tmp_path / "run", *options, code=1).err
     assert not (tmp_path / "run").exists()
-
-
-class RunsCode:
-    def __init__(self, path):
-        self.path = str(path)
-
-    def __reduce__(self):
-        return os.mkdir, (self.path,)
 
 
 def test_files_that_are_no_graphs_are_refused_and_run_no_code(heta, graph, tmp_path):

@@ -10,11 +10,16 @@ from hypothesis import strategies as st
 
 from heta_pyg.errors import HetaError
 from heta_pyg.reports import check_output, outputs, write_embeddings, write_predictions
+from heta_pyg.tasks.task import named
 
 
 def extras_of(ids):
     encoded = [id.encode() for id in ids]
     return {"id_bytes": np.frombuffer(b"".join(encoded), np.uint8), "id_offsets": np.cumsum([0, *map(len, encoded)])}
+
+
+def answers(classes, probabilities, names=()):
+    return {"prediction": named(np.array(classes), names), "probability": probabilities}
 
 
 def csv_rows(path):
@@ -23,8 +28,9 @@ def csv_rows(path):
 
 
 def test_predictions_carry_ids_and_names(tmp_path):
-    about, extras = ["no", "yes"], extras_of(["007", "zoë"])
-    write_predictions(tmp_path / "p.csv", np.float32([0.9, 0.6]), np.array([1, 0]), about, extras)
+    write_predictions(
+        tmp_path / "p.csv", answers([1, 0], np.float32([0.9, 0.6]), ["no", "yes"]), extras_of(["007", "zoë"])
+    )
     assert (tmp_path / "p.csv").read_text("utf-8") == "id,prediction,probability\n007,yes,0.9\nzoë,no,0.6\n"
 
 
@@ -34,7 +40,7 @@ def test_reports_do_not_import_torch():
 
 
 def test_numbers_stand_in_for_names(tmp_path):
-    write_predictions(tmp_path / "p.PARQUET", np.array([0.5, 1]), np.array([3, 0]), {}, {})
+    write_predictions(tmp_path / "p.PARQUET", answers([3, 0], np.array([0.5, 1])), {})
     expected = {"id": [0, 1], "prediction": [3, 0], "probability": [0.5, 1]}
     assert pq.read_table(tmp_path / "p.PARQUET").to_pydict() == expected
 
@@ -42,7 +48,7 @@ def test_numbers_stand_in_for_names(tmp_path):
 def test_formulas_stay_text_in_csv(tmp_path):
     formulas, harmless = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\uff1d1"], ["-1", "+2.5", "a=b"]
     names = formulas + harmless
-    write_predictions(tmp_path / "p.csv", np.ones(10), np.arange(10), names, extras_of(names))
+    write_predictions(tmp_path / "p.csv", answers(range(10), np.ones(10), names), extras_of(names))
     assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
 
 
@@ -52,7 +58,7 @@ def test_any_ids_come_back_in_order(tmp_path_factory, ids):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outputs, "_BATCH_CELLS", 8)
         for name in ("p.csv", "p.parquet"):
-            write_predictions(folder / name, np.ones(len(ids)), classes, {}, extras_of(ids))
+            write_predictions(folder / name, answers(classes, np.ones(len(ids))), extras_of(ids))
     assert pq.read_table(folder / "p.parquet")["id"].to_pylist() == ids
     rows = csv_rows(folder / "p.csv")[1:]
     assert [(id.removeprefix("'"), int(number)) for id, number, _ in rows] == list(zip(ids, classes, strict=True))
@@ -86,7 +92,7 @@ def test_a_bad_place_is_refused_early(tmp_path, name, expected):
 @pytest.mark.parametrize("extras", [extras_of(["a"]), extras_of(["a", "b"]) | {"id_offsets": np.array([0, 1, 99])}])
 def test_ids_that_do_not_fit_are_refused(tmp_path, extras):
     with pytest.raises(HetaError, match="saved ids"):
-        write_predictions(tmp_path / "p.csv", np.ones(2), np.zeros(2), {}, extras)
+        write_predictions(tmp_path / "p.csv", answers([0, 0], np.ones(2)), extras)
 
 
 def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
@@ -96,5 +102,5 @@ def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
     (tmp_path / "p.csv").write_text("earlier")
     monkeypatch.setattr(outputs, "_csv_rows", full_disk)
     with pytest.raises(HetaError, match="No space"):
-        write_predictions(tmp_path / "p.csv", np.ones(2), np.zeros(2), {}, {})
+        write_predictions(tmp_path / "p.csv", answers([0, 0], np.ones(2)), {})
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("p.csv", "earlier")]

@@ -5,6 +5,7 @@ import pytest
 
 from heta_pyg.errors import HetaError
 from heta_pyg.reports import TensorBoardLog
+from tests.reports.conftest import figures
 
 
 def read_events(folder):
@@ -21,13 +22,13 @@ def log(tmp_path):
 def test_the_reports_figures_are_logged(tmp_path, log, report):
     for entry in report.steps:
         log.step(entry)
-    log.validation(3, 0.75)
-    log.finish(replace(report, class_names=["a|b", "<i>"]))
+    log.validation(3, {"accuracy": 0.75, "roc_auc": None})
+    log.finish(replace(report, figures=figures(["a|b", "<i>"])))
     log.close()
     events = read_events(tmp_path)
     assert [(event.step, event.value) for event in events.Scalars("train/loss")][:2] == [(1, 1), (2, 0.5)]
     expected = {"step/bytes_sent": 1000, "validation/accuracy": 0.75, "best/test_roc_auc": 5 / 6}
-    expected |= {"best/test_macro_f1": 0.8, "stage_seconds/forward": 0.2, "cache_hit_rate/rank0/item": 0.625}
+    expected |= {"best/baseline_loss": 0.65, "stage_seconds/forward": 0.2, "cache_hit_rate/rank0/item": 0.625}
     assert {tag: events.Scalars(tag)[-1].value for tag in expected} == pytest.approx(expected)
     table = events.Tensors("confusion/test/text_summary")[0].tensor_proto.string_val[0].decode()
     assert table.endswith("| a&#124;b | 2 | 1 |\n| &#60;i&#62; | 0 | 2 |")

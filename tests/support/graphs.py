@@ -91,3 +91,33 @@ def result(run):
 # Command-line options for a quick run whose losses can be compared to many digits.
 QUICK = ["--hidden", 8, "--embed-dim", 6, "--heads", 2, "--batch-size", 10, "--fanout", "3,2", "--precision", "fp64"]
 QUICK += ["--device", "cpu"]
+
+
+def with_amounts(data, target="paper"):
+    """Far from 0 and 1, some negative, and one unknown."""
+    generator = torch.Generator().manual_seed(1)
+    data[target].y = 300 + 500 * torch.randn(data[target].num_nodes, generator=generator, dtype=torch.float64)
+    data[target].y[1] = torch.nan
+    return data
+
+
+def with_sets(data, target="paper"):
+    generator = torch.Generator().manual_seed(1)
+    data[target].y = (
+        torch.rand(data[target].num_nodes, 3, generator=generator) < torch.tensor([0.2, 0.5, 0.7])
+    ).float()
+    data[target].y[1] = torch.nan
+    return data
+
+
+def shoppers(users=300, seed=0):
+    """Each user has a kind, from 0 to 2, which shows only in the features of the items that it bought."""
+    generator = torch.Generator().manual_seed(seed)
+    data, kind, fold = HeteroData(), torch.randint(3, (users,), generator=generator), torch.arange(users) % 5
+    data["user"].x, data["user"].y = torch.randn(users, 4, generator=generator), kind
+    data["user"].train_mask, data["user"].val_mask, data["user"].test_mask = fold < 3, fold == 3, fold == 4
+    data["item"].x = torch.eye(3).repeat(10, 1) + 0.2 * torch.randn(30, 3, generator=generator)
+    buyers = torch.arange(users).repeat(3)
+    items = 3 * torch.randint(10, buyers.shape, generator=generator) + kind[buyers]
+    data["item", "sold_to", "user"].edge_index = torch.stack([items, buyers])
+    return data

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 import torch
 import torch.nn.functional as F
+from sklearn.utils import compute_class_weight
 from torch.testing import assert_close
 from torch_geometric.nn.conv.hetero_conv import group
 
@@ -54,8 +55,7 @@ def trace_engine(data, options):
         optimizer = torch.optim.Adam(engine.model.parameters(), engine.options.lr)
         for batch in first_batches(engine):
             optimizer.zero_grad()
-            loss = F.cross_entropy(engine.model(batch), batch.y, reduction="sum") / batch.size
-            trace.losses.append(engine.backward(loss))
+            trace.losses.append(engine.backward(engine.loss(engine.model(batch), batch)))
             trace.gradients.append(gradients_of(engine.model))
             trace.row_gradients.append({})
             optimizer.step()
@@ -113,6 +113,22 @@ def plain_forward(model, x, edges, batch=None):
     return model.head(x[model.spec.target])
 
 
+def plain_loss(store, options, outputs, seeds):
+    """A batch's mean loss, from the user's own `y`."""
+    y = store.y.double().squeeze(1) if store.y.shape[1:] == (1,) else store.y.double()
+    training = y[store.train_mask & ~y.view(len(y), -1).isnan().any(1)]
+    if y.ndim == 2:
+        weights = (1 - training).sum(0) / training.sum(0) if options.get("balance") else None
+        return F.binary_cross_entropy_with_logits(outputs, y[seeds], pos_weight=weights)
+    if training.frac().any():
+        scaled = (y[seeds] - training.mean()) / training.std(correction=0)
+        return (F.l1_loss if options.get("metric") == "mae" else F.mse_loss)(outputs[:, 0], scaled)
+    weights = None
+    if options.get("balance"):
+        weights = torch.tensor(compute_class_weight("balanced", classes=np.arange(4), y=training.long().numpy()))
+    return F.cross_entropy(outputs, y[seeds].long(), weights, reduction="sum") / len(seeds)
+
+
 def trace_plain(data, options, forward=plain_forward):
     """The engine gives the initial weights and the sample. PyG's convs and torch's optimizers do the rest."""
     trace = Trace()
@@ -140,7 +156,8 @@ def trace_plain(data, options, forward=plain_forward):
                 optimizer.zero_grad()
             read = {node_type: torch.tensor(ids) for node_type, ids in batch.input_ids.items()}
             x = inputs(read)
-            loss = F.cross_entropy(forward(model, x, sampled_edges(batch), batch)[batch.seeds], batch.y)
+            outputs = forward(model, x, sampled_edges(batch), batch)[batch.seeds]
+            loss = plain_loss(data[model.spec.target], options, outputs, batch.seeds)
             (loss + sum(0 * x[node_type].sum() for node_type in tables)).backward()
             trace.losses.append(loss.item())
             trace.gradients.append(gradients_of(model))

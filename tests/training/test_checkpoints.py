@@ -108,7 +108,7 @@ def flip_last_byte(path):
         ("checkpoint.json", lambda path: os.truncate(path, 99), "damaged"),
         (
             "checkpoint.json",
-            lambda path: path.write_text(path.read_text().replace('"version": 1', '"version": 9')),
+            lambda path: path.write_text(path.read_text().replace('"version": 2', '"version": 9')),
             "Upgrade",
         ),
     ],

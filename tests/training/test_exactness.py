@@ -34,6 +34,14 @@ def nothing_into_the_target():
     return data
 
 
+def amounts():
+    return graphs.with_amounts(graphs.academic())
+
+
+def sets():
+    return graphs.with_sets(graphs.academic())
+
+
 FANOUTS = {1: (3,), 2: (3, 2), 3: (2, -1, 2)}
 SPLITTABLE = {
     **{
@@ -46,6 +54,11 @@ SPLITTABLE = {
     "hgt, gated first layer": (graphs.academic, {"model": "hgt", "embed_dim": 8}),
     "rgat, huge scores": (graphs.academic, {"model": models.rgat_huge_scores}),
     "hgt, huge scores": (graphs.academic, {"model": models.hgt_huge_scores}),
+    "regression": (amounts, {}),
+    "regression on the absolute error": (amounts, {"metric": "mae", "model": "rgat"}),
+    "multi-label": (sets, {}),
+    "multi-label, balanced": (sets, {"balance": True, "model": "hgt"}),
+    "classification, balanced": (graphs.academic, {"balance": True}),
     "all features": (featured, {}),
     "one sub-metatree": (one_subtree, {}),
     "nothing into the target": (nothing_into_the_target, {}),

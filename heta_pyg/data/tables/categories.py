@@ -10,11 +10,12 @@ from heta_pyg.data.tables.table import Column
 
 
 def number_values(
-    column: Column, text: pa.Array, limit: int, remedy: str, notes: list[str]
+    column: Column, text: pa.Array, limit: int, remedy: str, notes: list[str], rows: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[str]]:
     """Each cell's number, or -1 if it is empty, and the names in an order that the rows' order cannot change.
 
-    Spellings that differ only in letter case are one value, under the commonest of them.
+    Spellings that differ only in letter case are one value, under the commonest of them. `rows` has each
+    text's row, if a cell holds several.
     """
     encoded = text.dictionary_encode()
     codes = encoded.indices.to_numpy()
@@ -26,8 +27,10 @@ def number_values(
             key = unicodedata.normalize("NFC", spelling)
             keys.setdefault(key if column.source.match_case else key.casefold(), []).append(code)
         if len(keys) > limit:
+            first = int((codes == code).argmax())
             raise column.error(
-                int((codes == code).argmax()), f"which passes the limit of {limit:,} different values. {remedy}"
+                first if rows is None else int(rows[first]),
+                f"which passes the limit of {limit:,} different values. {remedy}",
             )
     counts = np.bincount(codes, minlength=len(spellings))
     numbers, names = np.full(len(spellings), -1, np.int32), []

@@ -81,7 +81,8 @@ def _encode(column: Column, kind: str, notes: list[str]) -> np.ndarray | _OneHot
         numbers, names = number_values(column, column.values(), MAX_CATEGORIES, remedy, notes)
         _note_if_empty(column, numbers < 0, notes)
         return _OneHot(numbers, (len(numbers), len(names)))
-    values = read_dates(column) if kind == "date" else read_numbers(column)
+    otherwise = f"write the feature as `{{{column.name}: category}}`"
+    values = read_dates(column) if kind == "date" else read_numbers(column, otherwise)
     missing = np.isnan(values)
     _note_if_empty(column, missing, notes)
     encoded = [_standardised(values, missing)]

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from heta_pyg.data.tables.table import Column, as_mask
 
 MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "?", ".", "-", "\u2013")
-_TRUE_WORDS = ("true", "t", "yes", "y", "1")
+TRUE_WORDS = ("true", "t", "yes", "y", "1")
 _FALSE_WORDS = ("false", "f", "no", "n", "0")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
@@ -21,7 +21,7 @@ def without_missing_words(text: pa.Array) -> pa.Array:
 def truth_values(text: pa.Array) -> np.ndarray | None:
     """1, 0 and NaN, if every cell that is not null says yes or no."""
     lower = pc.ascii_lower(text)
-    yes, no = (as_mask(pc.is_in(lower, pa.array(words, text.type))) for words in (_TRUE_WORDS, _FALSE_WORDS))
+    yes, no = (as_mask(pc.is_in(lower, pa.array(words, text.type))) for words in (TRUE_WORDS, _FALSE_WORDS))
     return np.where(yes | no, yes, np.nan) if (yes | no).sum() == len(text) - text.null_count else None
 
 
@@ -29,20 +29,25 @@ def count_numbers(text: pa.Array) -> int:
     return max(int(np.count_nonzero(~np.isnan(_parse(text, decimal)))) for decimal in _MARKS)
 
 
-def read_numbers(column: Column) -> np.ndarray:
-    """float64, with NaN for what is missing."""
+def read_numbers(column: Column, otherwise: str, keeps_units: bool = False) -> np.ndarray:
+    """float64, with NaN for what is missing.
+
+    Args:
+        otherwise: What to do if the column is not meant as numbers.
+        keeps_units: Whether a factor common to all the numbers matters.
+    """
     kind = column.cells.type
     if (pa.types.is_integer(kind) or pa.types.is_floating(kind)) and not column.source.missing:
         numbers = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     else:
         text = without_missing_words(column.values())
         truths = truth_values(text)
-        numbers = _from_text(column, text) if truths is None else truths
+        numbers = _from_text(column, text, otherwise, keeps_units) if truths is None else truths
     column.refuse(np.isinf(numbers), "which is not a finite number. Correct it, or leave the cell empty.")
     return numbers
 
 
-def _from_text(column: Column, text: pa.Array) -> np.ndarray:
+def _from_text(column: Column, text: pa.Array, otherwise: str, keeps_units: bool) -> np.ndarray:
     # Typed columns become text with a point, whatever the files beside them use.
     declared = column.source.decimal if pa.types.is_large_string(column.cells.type) else "point"
     usual = declared or ("comma" if column.has_semicolons else "point")
@@ -55,14 +60,13 @@ def _from_text(column: Column, text: pa.Array) -> np.ndarray:
     best = min(styles, key=lambda style: failures[style].sum())
     column.refuse(
         failures[best],
-        f"which is not a number with a decimal {best}. Correct it, list it under `missing:`, "
-        f"or write the feature as `{{{column.name}: category}}`.",
+        f"which is not a number with a decimal {best}. Correct it, list it under `missing:`, or {otherwise}.",
     )
     if len(styles) == 2 and not any(wrong.any() for wrong in failures.values()):
         differs = present & (readings["point"] != readings["comma"])
         grouped = as_mask(pc.match_substring(text, _MARKS[usual][1]))
         # If every number has the mark, the two readings differ by one factor, which standardising removes.
-        if (present & ~differs & (readings[usual] != 0)).any():
+        if keeps_units or (present & ~differs & (readings[usual] != 0)).any():
             column.refuse(
                 differs & grouped,
                 "where the mark may be a decimal one or may group thousands. Set `decimal: point` or `decimal: comma`.",

@@ -24,7 +24,7 @@ class ParquetFile:
     def __init__(self, path: Path, wanted: Sequence[str]) -> None:
         self.path = path
         with self._opened() as file:
-            header = file.schema_arrow.names
+            self.header = header = file.schema_arrow.names
         self.names = {name: header[index] for name, index in find_columns(path, header, wanted).items()}
 
     def blocks(self) -> Iterator[tuple[pa.Table, np.ndarray]]:

@@ -1,9 +1,12 @@
 """Putting the tables together as a graph."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import EdgeList
@@ -12,19 +15,25 @@ from heta_pyg.data.labels import Labels
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.features import feature_matrix
 from heta_pyg.data.tables.ids import NodeIds
+from heta_pyg.data.tables.labels import has_label, join_labels, read_labels, read_splits
 from heta_pyg.data.tables.links import read_edges
+from heta_pyg.data.tables.names import folded, shown
 from heta_pyg.data.tables.spec import GraphSpec, read_spec
 from heta_pyg.data.tables.table import Column, Table
-from heta_pyg.data.tables.task import join_labels, read_labels, read_splits, seeded_splits
 from heta_pyg.data.tables.text_index import bytes_and_offsets
+from heta_pyg.rules import CURRENT_RULES
+
+_NAMES_SHOWN = 6
 
 
-def read_tables(path: Path, target: str | None = None) -> Dataset:
+def read_tables(path: Path, target: str | None = None, kind: str | None = None, rules: int = CURRENT_RULES) -> Dataset:
     """Read the tables that a `graph.yaml` names. The same files give the same graph in every process.
 
     Args:
         path: The YAML file.
-        target: The type whose nodes are classified. By default, the only one with a `label`.
+        target: The type whose label is predicted. By default, the only one that has one.
+        kind: How to read the label, in place of what the file says or its cells suggest.
+        rules: Those of the run.
 
     Returns:
         The graph, with each table's nodes in its rows' order. `extras["id_bytes"]` and `extras["id_offsets"]`
@@ -43,17 +52,16 @@ def read_tables(path: Path, target: str | None = None) -> Dataset:
         if (matrix := feature_matrix(node, columns, notes)) is not None:
             features[name] = matrix
         if name == spec.target:
-            labels, class_names = _labels(spec, columns, ids[name], notes)
-            splits = read_splits(columns[node.split], labels, notes) if node.split else seeded_splits(ids[name], labels)
+            labels = _labels(spec, columns, ids[name], kind or spec.label.kind, rules, notes)
             id_bytes, id_offsets = bytes_and_offsets(columns[node.id].exact_text())
     edges = _edges(spec, edge_tables, ids, notes)
+    notes += _unused_edge_columns(spec, edge_tables)
 
     counts = {name: len(node_ids) for name, node_ids in ids.items()}
     graph = Graph.build(counts, features, edges)
     pa.default_memory_pool().release_unused()
     extras = {"id_bytes": id_bytes, "id_offsets": id_offsets}
-    found = Labels(spec.target, labels, splits, tuple(class_names), len(class_names))
-    return Dataset(graph, found, tuple(dict.fromkeys(notes)), extras=extras)
+    return Dataset(graph, labels, tuple(dict.fromkeys(notes)), extras=extras)
 
 
 def _columns_of(spec: GraphSpec, node_type: NodeType) -> list[str]:
@@ -62,13 +70,34 @@ def _columns_of(spec: GraphSpec, node_type: NodeType) -> list[str]:
     return [node.id, *node.feature_columns, *filter(None, task)]
 
 
-def _labels(spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, notes: list[str]) -> tuple[np.ndarray, list[str]]:
-    label = spec.label
+def _labels(
+    spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, kind: str | None, rules: int, notes: list[str]
+) -> Labels:
+    label, split = spec.label, spec.nodes[spec.target].split
     if label.id is None:
-        return read_labels(own[label.column], notes)
-    other = Table(label.source, [label.id, label.column], notes).read()
-    labels, names = read_labels(other[label.column], notes)
-    return join_labels(labels, other[label.id], nodes, notes), names
+        labels = read_labels(spec.target, replace(own[label.column], source=label.source), kind, rules, notes)
+    else:
+        other = Table(label.source, [label.id, label.column], notes).read()
+        labels = read_labels(spec.target, other[label.column], kind, rules, notes)
+        labels = join_labels(labels, other[label.id], nodes, notes)
+    if split:
+        return replace(labels, splits=read_splits(own[split], has_label(labels), notes))
+    return replace(labels, order=pc.sort_indices(nodes.ids).to_numpy().astype(np.int64))
+
+
+def _unused_edge_columns(spec: GraphSpec, tables: list[Table]) -> Iterator[str]:
+    """Of the tables that give only edges."""
+    others = {file for source in (spec.label.source, *(n.source for n in spec.nodes.values())) for file in source.files}
+    for table in tables:
+        file = table.files[0]
+        ends = {folded(column) for edge in spec.edges if file.path in edge.source.files for column in edge.columns}
+        unused = [name for name in file.header if folded(name) and folded(name) not in ends]
+        if unused and file.path not in others:
+            listed = ", ".join(map(shown, unused[:_NAMES_SHOWN])) + ", ..." * (len(unused) > _NAMES_SHOWN)
+            yield (
+                f"{file.path.name}: edge attributes are not used: {listed}. To use them, list the table under "
+                f"`nodes` with them as features, and give it an edge to each end."
+            )
 
 
 def _edges(

@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from heta_pyg.data.labels import KINDS as LABEL_KINDS
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.names import folded, nearest, one_slip_apart
 from heta_pyg.data.tables.yaml_file import Entry, read_yaml
@@ -12,7 +13,12 @@ from heta_pyg.errors import choices
 
 KINDS = ("number", "category", "date", "vector")
 # These may stand at the top, for all tables, or in one table's entry.
-_SETTINGS = ("encoding", "separator", "decimal", "dates", "missing", "match_case", "ragged", "unknown_ids", "reverse")
+_SETTINGS = (
+    *("encoding", "separator", "list_separator", "decimal", "dates", "missing"),
+    *("match_case", "ragged", "unknown_ids", "reverse"),
+)
+# A label in its node's own table may have these for itself.
+_CELL_SETTINGS = ("list_separator", "decimal", "missing", "match_case")
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Source:
     files: tuple[Path, ...]
     encoding: str | None = None
     separator: str | None = None
+    list_separator: str = "|"
     decimal: str | None = None
     dates: str | None = None
     missing: tuple[str, ...] = ()
@@ -43,6 +50,7 @@ class Label:
     column: str
     source: Source
     id: str | None = None
+    kind: str | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +145,7 @@ class _Parser:
             source,
             id_column,
             tuple(self._features(keys["features"])) if "features" in keys else (),
-            self._label(keys["label"], source, id_column) if "label" in keys else None,
+            self._label(keys["label"], keys, id_column) if "label" in keys else None,
             keys["split"].text("`split`") if "split" in keys else None,
         )
 
@@ -171,12 +179,17 @@ class _Parser:
                 features.append(Feature(name, None))
         return features
 
-    def _label(self, entry: Entry, source: Source, id_column: str) -> Label:
+    def _label(self, entry: Entry, table: dict[str, Entry], id_column: str) -> Label:
         if not isinstance(entry.value, dict):
-            return Label(entry.text("`label`"), source)
-        keys = entry.keys("`label`", ("file", "id", "column", *_SETTINGS[:-1]), required=["file", "column"])
-        joined_by = keys["id"].text("`id`") if "id" in keys else id_column
-        return Label(keys["column"].text("`column`"), self._source(keys), joined_by)
+            return Label(entry.text("`label`"), self._source(table))
+        keys = entry.keys("`label`", ("file", "id", "column", "kind", *_SETTINGS[:-1]), required=["column"])
+        column = keys["column"].text("`column`")
+        kind = keys["kind"].one_of("a label's `kind`", LABEL_KINDS) if "kind" in keys else None
+        if "file" in keys:
+            return Label(column, self._source(keys), keys["id"].text("`id`") if "id" in keys else id_column, kind)
+        if misplaced := [key for key in keys if key not in ("column", "kind", *_CELL_SETTINGS)]:
+            raise entry.error(f"`label` has `{misplaced[0]}` and no `file`. Add the file, or move it to the node type.")
+        return Label(column, self._source(table | keys), kind=kind)
 
     def _source(self, own: dict[str, Entry]) -> Source:
         keys = self.defaults | own
@@ -185,6 +198,7 @@ class _Parser:
             files=tuple(dict.fromkeys(file for name in names for file in self._files(name))),
             encoding=_encoding(keys["encoding"]) if "encoding" in keys else None,
             separator=_separator(keys["separator"]) if "separator" in keys else None,
+            list_separator=_list_separator(keys["list_separator"]) if "list_separator" in keys else "|",
             decimal=keys["decimal"].one_of("`decimal`", ("point", "comma")) if "decimal" in keys else None,
             dates=keys["dates"].one_of("`dates`", ("day-first", "month-first")) if "dates" in keys else None,
             missing=tuple(item.text("`missing`") for item in keys["missing"].items()) if "missing" in keys else (),
@@ -231,3 +245,9 @@ def _separator(entry: Entry) -> str:
     if not isinstance(separator, str) or len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
         raise entry.error("`separator` must be `tab` or one character in quotes, such as ';'. Correct it.")
     return separator
+
+
+def _list_separator(entry: Entry) -> str:
+    if not isinstance(entry.value, str) or not entry.value:
+        raise entry.error("`list_separator` must be text in quotes, such as ';'. Correct it.")
+    return entry.value

@@ -163,8 +163,10 @@ def test_labels_can_come_from_another_table(tmp_path):
 
 
 def test_too_many_classes_are_refused(tmp_path):
-    users = {"user_id": np.arange(10_001), "churned": np.arange(10_001) / 7}
-    assert "limit of 10,000" in refusal(read_shop, tmp_path, users, graph=PLAIN)
+    users = {"user_id": np.arange(10_001), "churned": np.arange(10_001) * 7}
+    message = refusal(read_shop, tmp_path, users, "user_id,sku\n", PLAIN)
+    assert "limit of 10,000" in message and "pass --task regression" in message
+    assert task_of(read_tables(tmp_path / "graph.yaml", kind="number")).values[-1] == 70_000
 
 
 def test_the_default_split_ignores_the_order_of_rows(tmp_path):

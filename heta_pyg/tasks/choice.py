@@ -1,0 +1,41 @@
+"""Finding the task that is named, or the one that suits the labels."""
+
+import pkgutil
+from importlib import import_module
+
+from heta_pyg import tasks
+from heta_pyg.data.dataset import Dataset
+from heta_pyg.errors import HetaError, choices
+from heta_pyg.tasks.task import Task, TaskSettings
+
+_USUAL = "classification"
+
+
+def known_tasks() -> dict[str, type[Task]]:
+    """A task is known once its class exists, so a new file in this package needs no entry elsewhere."""
+    for module in pkgutil.iter_modules(tasks.__path__):
+        import_module(f"{tasks.__name__}.{module.name}")
+    return Task.by_name
+
+
+def column_kind(settings: TaskSettings) -> str | None:
+    """How to read a column of labels, if the task is named. Mistyped names are refused before any data is read."""
+    known = known_tasks()
+    if settings.task is not None and settings.task not in known:
+        raise HetaError(f"--task {settings.task} is not known. {choices(str(settings.task), known)}")
+    metrics = dict.fromkeys(metric for task in known.values() for metric in task.metrics)
+    if settings.metric is not None and settings.metric not in metrics:
+        raise HetaError(f"--metric {settings.metric} is not known. {choices(str(settings.metric), metrics)}")
+    return None if settings.task is None else known[settings.task].kind
+
+
+def make_task(dataset: Dataset, settings: TaskSettings) -> Task:
+    known = known_tasks()
+    name = settings.task or next((name for name, task in known.items() if task.suits(dataset.labels)), _USUAL)
+    if settings.metric not in (None, *known[name].metrics):
+        others = [other for other, task in known.items() if settings.metric in task.metrics]
+        raise HetaError(
+            f"--metric {settings.metric} does not score {name}, which is the task here. "
+            f"{choices('', known[name].metrics)} Or pass --task {' or '.join(others)}."
+        )
+    return known[name](dataset, settings)
