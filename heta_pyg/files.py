@@ -111,6 +111,12 @@ def map_array(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     return array
 
 
+def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """In memory if it is small, and otherwise in a file."""
+    small = shape[0] * shape[1] * dtype.itemsize <= CHUNK_BYTES
+    return np.empty(shape, dtype) if small else scratch_matrix(scratch, shape, dtype)
+
+
 def scratch_matrix(folder: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     """Zeros in a file that has no name, and so is gone with the process however that ends."""
     size = shape[0] * shape[1] * dtype.itemsize

@@ -31,7 +31,7 @@ _COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", 
 # The options that shape a plan. A partition folder remembers them.
 PLAN_OPTIONS = (
     *("recipe", "target", "task"),
-    *("model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths"),
+    *("model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths", "answer_hops"),
 )
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
@@ -88,6 +88,7 @@ class Options:
     prepare: str | None = None
     fanout_across: bool = False
     dense_adam: bool = False
+    answer_hops: int | None = None
     lr_decay: Sequence[float] | None = None
     evals_per_epoch: int = 1
     stop_accuracy: float | None = None
@@ -117,6 +118,7 @@ class Options:
             "a number above 0 for each layer, such as 25,20, or -1 for all neighbors",
         )
         self._require("fanout", len(self.fanout) <= MAX_LAYERS, f"at most {MAX_LAYERS} layers")
+        self._require("answer_hops", self.answer_hops in (None, *range(MAX_LAYERS + 1)), f"0 to {MAX_LAYERS} hops")
         self._require("metapaths", not isinstance(self.metapaths, str), "a list of metapaths")
         for name, known in _CHOICES.items():
             if (value := getattr(self, name)) not in known:

@@ -13,7 +13,7 @@ SOURCES |= {f"models/{path.name}": path for path in (ROOT / "models").glob("*.py
 # Each may import only from those before it.
 ORDER = [
     *("errors", "rules", "files", "devices", "kernels", "distributed", "recipes", "options"),
-    *("data", "tasks", "partitioning", "sampling", "cache", "nn", "models", "dropin", "reports"),
+    *("data", "tasks", "partitioning", "averaging", "sampling", "cache", "nn", "models", "dropin", "reports"),
     *("training", "verbs", "cli", "__main__"),
 ]
 MAY_KNOW_LABELS = ("data/", "tasks/", "reports/", "nn/spec.py")
@@ -52,7 +52,7 @@ def test_only_the_top_takes_all_options():
 
 def words(path):
     """In names, messages and comments, but for Python's own classes."""
-    text = re.sub(r"(?m)^ *class |:Class\b", "", path.read_text())
+    text = re.sub(r"(?m)^ *class |:Class\b|ClassVar", "", path.read_text())
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", text)}
 
 

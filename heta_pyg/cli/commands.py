@@ -152,18 +152,13 @@ def partition(
     """Split a graph into parts that `heta train` maps from disk."""
     options = _given(context)
     import_libraries()
-    from heta_pyg.cli.plan_view import print_plan
-    from heta_pyg.partitioning.sample_size import counted_census
-    from heta_pyg.partitioning.settings import PlanSettings
+    from heta_pyg.cli.plan_view import show_partition
     from heta_pyg.partitioning.write import check_destination
     from heta_pyg.verbs.partition import planned, store
 
     check_destination(out, overwrite)
     with planned(data, options, out) as problem:
-        for note in problem.notes():
-            print(note)
-        settings = problem.options.pick(PlanSettings)
-        print_plan(problem.plan, settings, problem.traits, parts, counted_census(settings), ", estimated from counts")
+        show_partition(problem)
         store(problem, out, overwrite)
     print(f"Wrote {parts} part{'s' * (parts > 1)} to {out}")
 

@@ -26,7 +26,7 @@ Data = Annotated[
 Out = Annotated[Path, typer.Option(help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier command wrote to --out.")]
 
-Root = Annotated[Path | None, typer.Option(help="The folder that holds ogbn-mag, mag240m, igb-het or freebase.")]
+Root = Annotated[Path | None, typer.Option(help="The folder that holds ogbn-mag, mag240m, igb-het or hgb:NAME.")]
 Download = Annotated[bool | None, typer.Option("--download", help="Fetch the benchmark if it is not in --root.")]
 Recipe = Annotated[str | None, typer.Option(help=f"A published setting: {', '.join(RECIPES)}.", metavar="NAME")]
 Picture = Annotated[Path | None, typer.Option(help="Draw the metatree, coloured by part, as .svg or .html.")]
@@ -43,7 +43,7 @@ Metric = Annotated[
 ]
 Balance = Annotated[bool | None, _option("Weight rare answers as much as common ones.", _TASK, None, "--balance")]
 
-Model = Annotated[str | None, _option("rgcn, rgat, hgt, or your own as pkg.mod:Class.", _MODEL, Options.model)]
+Model = Annotated[str | None, _option("rgcn, rgat, hgt, sehgnn, or your own as pkg.mod:Class.", _MODEL, Options.model)]
 Fanout = Annotated[
     str | None,
     _option("Neighbors per relation, one number for each layer, from the seeds out; -1 is all.", _MODEL, "25,20"),

@@ -22,7 +22,7 @@ from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import is_whole
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.sampling.census import sampled_census
-from heta_pyg.training.models import ModelSettings, build_model, traits_of
+from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
 from heta_pyg.training.problem import Problem
 from heta_pyg.verbs.partition import planned
 
@@ -35,7 +35,7 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
     options = make_options(given)
     if ranks is not None and (options.parts or 0) > ranks:
         raise HetaError(f"{options.parts} parts need at least as many ranks. Raise --ranks, or leave it out.")
-    if data in PUBLISHED and options.root is None and not Path(data).exists():
+    if data in PUBLISHED and options.root is None and not Path(data).exists() and not reads_averages(options.model):
         counts, settings = published_counts(data, options.prepare), options.pick(PlanSettings)
         whole = whole_plan(counts.schema, counts.roots, settings)
         traits = traits_of(build_model(counts.schema, counts.roots, counts.outputs, options.pick(ModelSettings)), whole)
@@ -43,10 +43,26 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
         _compare(chosen, settings, traits, ranks, counted_census(settings), "the published counts")
         return chosen
     with planned(data, given, None, ranks) as problem:
-        for note in problem.notes():
-            print(note)
-        _compare(problem.plan, problem.options.pick(PlanSettings), problem.traits, ranks, *_census(problem))
-    return problem.plan
+        if not _print_preamble(problem):
+            _compare(problem.plan, problem.options.pick(PlanSettings), problem.traits, ranks, *_census(problem))
+    return problem.graph_plan
+
+
+def show_partition(problem: Problem) -> None:
+    if not _print_preamble(problem):
+        settings, parts = problem.options.pick(PlanSettings), len(problem.plan.parts)
+        _print_plan(problem.plan, settings, problem.traits, parts, counted_census(settings), ", estimated from counts")
+
+
+def _print_preamble(problem: Problem) -> bool:
+    """The notes, and for a model that reads averages all that there is to say. Returns whether it is one."""
+    for note in problem.notes():
+        print(note)
+    if paths := problem.model.spec.paths:
+        size = decimal(4 * problem.task.count * sum(path.width for path in paths))
+        print(problem.graph_plan, f"{len(paths)} averages, {size} in all, which the ranks divide by node:", sep="\n")
+        print("\n".join(f"  {path}: {path.width:,} columns" for path in paths))
+    return bool(paths)
 
 
 def _census(problem: Problem) -> tuple[Census, str]:
@@ -58,7 +74,7 @@ def _census(problem: Problem) -> tuple[Census, str]:
     return sampled_census(graph, settings, lambda size: problem.task.seeds(order[:size]), seed), "one sampled batch"
 
 
-def print_plan(
+def _print_plan(
     plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int, census: Census, remark: str = ""
 ) -> None:
     placement = Placement.of(plan, ranks, settings.untied)
@@ -93,12 +109,12 @@ def _compare(
     roots = " and ".join(map(repr, chosen.roots))
     print(f"Predicting {roots} with {chosen.depth} layers. The figures are estimates from {basis}.\n")
     if settings.layout != "auto" or settings.untied or ranks == 1:
-        print_plan(chosen, settings, traits, ranks, census)
+        _print_plan(chosen, settings, traits, ranks, census)
         return
-    print_plan(chosen, settings, traits, ranks, census, ", chosen")
+    _print_plan(chosen, settings, traits, ranks, census, ", chosen")
     other = "source" if chosen.layout == "meta" else "meta"
     try:
-        print_plan(
+        _print_plan(
             layout_plan(other, whole_plan(chosen.schema, chosen.roots, settings), settings, traits, ranks),
             settings,
             traits,

@@ -10,6 +10,7 @@ import numpy as np
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import SPLITS, Labels
 from heta_pyg.data.schema import NodeType
+from heta_pyg.data.user_ids import UserIds
 from heta_pyg.files import damaged, map_array
 
 _EXTRA = "extra."
@@ -30,6 +31,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     about: Mapping[str, Any] = field(default_factory=dict)
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ids: UserIds = field(default_factory=dict)
 
     @property
     def target(self) -> NodeType:

@@ -81,5 +81,5 @@ def _read(data: Data, settings: ReadSettings, kind: str | None) -> Dataset:
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
     raise HetaError(
         f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "
-        f"or one of ogbn-mag, mag240m, igb-het and freebase with --root."
+        f"or one of ogbn-mag, mag240m, igb-het and hgb:NAME with --root."
     )

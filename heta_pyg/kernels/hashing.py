@@ -41,6 +41,13 @@ def fill_uniform(matrix: np.ndarray, ids: range, width: int, bound: float, key: 
     _fill_uniform(matrix, ids.start, ids.step, width, bound, key)
 
 
+def fixed_rows(ids: np.ndarray, columns: range, bound: float, key: np.uint64) -> np.ndarray:
+    """Some columns of a float32 row from [-bound, bound) for each of these ids, which are any uint64."""
+    rows = np.empty((len(ids), len(columns)), np.float32)
+    _fill_fixed(rows, frozen(ids), columns.start, bound, key)
+    return rows
+
+
 def dropout_mask(ids: np.ndarray, width: int, rate: float, key: np.uint64) -> np.ndarray:
     """`[len(ids), width]`, true where the channel of that node is kept."""
     keep = np.empty((len(ids), width), np.bool_)
@@ -71,6 +78,14 @@ def _fill_uniform(matrix: np.ndarray, first_row: int, step: int, width: int, bou
         row_key = mix(key, first_row + step * np.int64(i))
         for channel in range(width):
             matrix[i, channel] = (2.0 * uniform(row_key, channel) - 1.0) * bound
+
+
+@parallel
+def _fill_fixed(rows: np.ndarray, ids: np.ndarray, first_column: int, bound: float, key: np.uint64) -> None:
+    for i in prange(len(ids)):
+        row_key = mix(key, ids[i])
+        for column in range(rows.shape[1]):
+            rows[i, column] = (2.0 * uniform(row_key, first_column + column) - 1.0) * bound
 
 
 @parallel

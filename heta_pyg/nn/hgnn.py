@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -39,7 +40,12 @@ class HGNN(nn.Module):
         head: Whether a linear map gives the outputs. If not, the last layer does.
         activation: Applied between layers.
         layer: In place of `conv`, `aggr` and `root`: makes a whole layer from `(spec, index, output width)`.
+
+    Attributes:
+        reads_averages: Whether the model's one layer takes the averages along `spec.paths`, in place of neighbors.
     """
+
+    reads_averages: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from heta_pyg.averaging.paths import AveragedPath
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import key_of
@@ -21,6 +22,7 @@ class ModelSpec:
         relations: All relations of the graph, in schema order.
         target: The type whose rows the model's head reads.
         classes: Another name for `outputs`.
+        paths: For a model that reads averages, whose columns the target's input has, in order.
     """
 
     in_channels: dict[NodeType, int]
@@ -32,6 +34,7 @@ class ModelSpec:
     heads: int = 4
     dropout: float = 0.5
     seed: int = 0
+    paths: tuple[AveragedPath, ...] = ()
 
     @property
     def outputs(self) -> int:

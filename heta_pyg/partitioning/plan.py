@@ -71,6 +71,10 @@ class Plan:
         needed = {*self.roots, *(r[0] for relations in self.layers[layer + 1 :] for r in relations)}
         return [node_type for node_type in self.schema.nodes if node_type in needed]
 
+    def last_layers(self, count: int) -> "Plan":
+        """What is within this many relations of the roots, with no parts."""
+        return Plan(self.schema, self.roots, self.layout, self.layers[-count:], self.metapaths, ())
+
     def whole(self) -> Part:
         """A part that does all the work alone."""
         shared = tuple(tuple(r for r in relations if r[2] in self.roots) for relations in self.layers)

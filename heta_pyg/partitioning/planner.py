@@ -33,12 +33,14 @@ def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelT
     if layout == "source":
         plan = source_plan(whole, settings.parts or ranks, settings)
     else:
-        count = settings.parts or min(ranks, max(1, len(whole.layers[-1])))
-        plan = replace(
-            whole, parts=meta_parts(Metatree(whole.schema, whole.roots, whole.depth, whole.metapaths), count)
-        )
+        plan = meta_plan(whole, settings.parts or min(ranks, max(1, len(whole.layers[-1]))))
     check_plan(plan, settings, traits, ranks)
     return plan
+
+
+def meta_plan(whole: Plan, count: int) -> Plan:
+    tree = Metatree(whole.schema, whole.roots, whole.depth, whole.metapaths)
+    return replace(whole, parts=meta_parts(tree, count))
 
 
 def check_plan(plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> None:

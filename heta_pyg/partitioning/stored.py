@@ -50,6 +50,16 @@ class Partition:
         teams = {part.team for n, part in enumerate(parts) if (self.folder / names.part_folder(n)).is_dir()}
         return [number for number, part in enumerate(parts) if part.team in teams]
 
+    def holds(self, relations: Iterable[EdgeType], featured: NodeType | None) -> bool:
+        """Whether the parts on this machine have all of these relations, and of this type's features if it has any."""
+        plan, needed = self.plan, []
+        for relation in relations:
+            pieces = plan.pieces(relation[0]) or [range(0)]
+            needed += [names.relation_file(plan, relation, "indices", sources) for sources in pieces]
+        if featured is not None and plan.schema.nodes[featured].width:
+            needed += [names.features_file(plan, featured, rows) for rows in plan.pieces(featured) or [range(0)]]
+        return set().union(*(self._files[number] for number in self.parts_at_hand())).issuperset(needed)
+
     def indptr(self, relation: EdgeType, sources: range | None = None) -> np.ndarray:
         path = self._find(names.relation_file(self.plan, relation, "indptr", sources))
         indptr = map_array(path, (self.plan.schema.nodes[relation[2]].count + 1,))

@@ -87,7 +87,7 @@ def _floats(values: np.ndarray) -> np.ndarray:
 
 def _id_batches(extras: Mapping[str, np.ndarray], count: int, width: int) -> Iterator[tuple[slice, pa.Array]]:
     """At least one batch, so that a file without rows still gets its header."""
-    ids = None
+    ids = pa.array(extras["id_numbers"]) if "id_numbers" in extras else None
     if "id_offsets" in extras:
         offsets, data = (pa.py_buffer(np.ascontiguousarray(extras[name])) for name in ("id_offsets", "id_bytes"))
         try:

@@ -8,6 +8,7 @@ from torch import Tensor
 from heta_pyg.data.labels import FEW_CLASSES, Labels
 from heta_pyg.errors import HetaError
 from heta_pyg.tasks.figures import Figure, Points, evenly
+from heta_pyg.tasks.known import Known, KnownAmounts
 from heta_pyg.tasks.metrics import sklearn
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.task import Columns, Task
@@ -70,6 +71,10 @@ class Regression(Task):
     def targets(self, cases: np.ndarray) -> Tensor:
         """`[cases, 1]`, as the model's outputs are."""
         return torch.from_numpy((self.values[cases, None] - self.mean) / self.scale)
+
+    def known(self) -> Known:
+        training = self.splits["train"]
+        return KnownAmounts(training, np.column_stack([self.targets(training).numpy(), np.ones(len(training))]), 2)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return self._losses(outputs, targets).sum()

@@ -18,6 +18,7 @@ from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.hashing import key_of, shuffled
 from heta_pyg.rules import CURRENT_RULES, FIRST_RULES
 from heta_pyg.tasks.figures import Figure
+from heta_pyg.tasks.known import Known
 from heta_pyg.tasks.metrics import Scores, merit_of, rounded
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.splits import distinct, labelled_splits, overlaps, seeded_splits
@@ -174,6 +175,10 @@ class Task(ABC):
         return cases
 
     # The same for all tasks.
+
+    def known(self) -> Known:
+        training = self.splits["train"]
+        return Known(training, self.targets(training).numpy(), self.outputs)
 
     def cases_of(self, split: str) -> np.ndarray:
         if split not in self.splits:

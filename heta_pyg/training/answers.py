@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from heta_pyg.distributed.ranks import Ranks
-from heta_pyg.training.inference import new_matrix
+from heta_pyg.files import new_matrix
 
 
 class Answers:

@@ -15,7 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from heta_pyg.averaging.spread import average
 from heta_pyg.cache.store import InputStore, StoreSettings
+from heta_pyg.data.graph import Graph
 from heta_pyg.data.sources import Data, short_name
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
@@ -101,6 +103,11 @@ class Engine:
     def bytes_sent(self) -> int:
         return sum(ranks.bytes_sent for ranks in {self.ranks, self.feed.sampler.ranks})
 
+    @property
+    def infers_by_layer(self) -> bool:
+        """If so, answering for more nodes costs next to nothing more."""
+        return self.options.eval == "full" and not self.model.spec.paths
+
     def autocast(self) -> AbstractContextManager[Any]:
         """The context for the forward pass that `precision` asks for."""
         return autocast(self.device) if self.options.precision == "bf16" else nullcontext()
@@ -108,7 +115,7 @@ class Engine:
     def batches(self, epoch: int, skip: int = 0) -> Iterator[Batch]:
         """The training batches of an epoch, which counts from 0, after the first `skip` of them."""
         steps, ahead = tee(islice(self._steps(epoch), skip, None))
-        samples = self.feed.samples((job for _, job in ahead), self.options.fanout)
+        samples = self.feed.samples((job for _, job in ahead), self._fanout)
         return map(self._batch, (cases for cases, _ in steps), samples)
 
     def backward(self, loss: Tensor) -> float:
@@ -175,12 +182,13 @@ class Engine:
     def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[inference.Scored]:
         """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
         options, was_training = self.options, self.model.training
-        if fanout is None and options.eval == "full":
+        fanout = None if self.model.spec.paths else fanout
+        if fanout is None and self.infers_by_layer:
             chunks = inference.LayerWise(self.model, self.feed, self.scratch).run(ids) if len(ids) else iter(())
         else:
             # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
-            fanout = fanout or options.fanout
-            size = max(1, int(options.batch_size * min(1.0, abs(math.prod(options.fanout) / math.prod(fanout)))))
+            fanout = fanout or self._fanout
+            size = max(1, int(options.batch_size * min(1.0, abs(math.prod(self._fanout) / math.prod(fanout)))))
             chunks = inference.sampled(self.model, self.feed, ids, fanout, size, options.seed)
         self.model.eval()
         try:
@@ -198,17 +206,18 @@ class Engine:
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
         self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
         self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()
+        self.graph_plan, self._fanout = problem.graph_plan, problem.fanout
         self.source = short_name(data)
         self.digest = self.task.digest()
         self.autocast()  # Refuses a precision that the device lacks.
 
     def _take_a_part(self) -> None:
-        check_agreement(self.ranks, self.digest, self.options, self.plan, self.device)
+        check_agreement(self.ranks, self.digest, self.options, self.plan, self.graph_plan.metapaths, self.device)
         self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
 
     def _load_the_part(self, stack: ExitStack) -> None:
         ranks, options = self.ranks, self.options
-        graph = with_shared_lists(ranks, self.graph, self.placement)
+        graph = self._averages() if self.model.spec.paths else with_shared_lists(ranks, self.graph, self.placement)
         sampling = ranks if self.device == CPU else stack.enter_context(second_group(ranks, options.timeout))
         with ranks.together():
             sampler = make_sampler(graph, self.placement, sampling, options.fanout_across)
@@ -217,6 +226,11 @@ class Engine:
             self.model.to(self.device, self.store.dtype)
         self.feed = Feed(sampler, self.store, self.stages)
         stack.push(lambda failure, *_: self.feed.close(wait=failure is None or not issubclass(failure, Exception)))
+
+    def _averages(self) -> Graph:
+        task, paths = self.task, self.model.spec.paths
+        held = [self.placement.part(rank).rows.get(task.target, range(0)) for rank in range(self.ranks.size)]
+        return average(self.dataset, task.known(), paths, self.ranks, held, self.scratch)
 
     def _steps(self, epoch: int, *purpose: str) -> Iterator[tuple[np.ndarray, Job]]:
         """The cases of each step, and the job of sampling for them."""
@@ -237,7 +251,7 @@ class Engine:
             caches = self.options.cache_size != 0 and self.options.cache_policy != "none"
             steps = chain(self._steps(0, "cache"), self._steps(1, "cache"))
             jobs = (job for _, job in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
-            self.store.warm(self.feed.draw(job, self.options.fanout, stage=False).request for job in jobs)
+            self.store.warm(self.feed.draw(job, self._fanout, stage=False).request for job in jobs)
 
     def _warn_if_inexact(self) -> None:
         if self._inexact is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from heta_pyg.cache.rows import Rows
 from heta_pyg.cache.store import Request
 from heta_pyg.data.schema import NodeType
-from heta_pyg.files import CHUNK_BYTES, scratch_matrix
+from heta_pyg.files import new_matrix
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.sampling.blocks import Block
@@ -100,12 +100,6 @@ class LayerWise:
         stored = self._below[node_type]
         rows = Rows(stored, ids - self.sampler.part.rows[node_type].start, stored.shape[1], self.store.dtype)
         return rows if self.store.device.type == "cpu" else rows[:].to(self.store.device)
-
-
-def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """In memory if it is small, and otherwise in a file."""
-    small = shape[0] * shape[1] * dtype.itemsize <= CHUNK_BYTES
-    return np.empty(shape, dtype) if small else scratch_matrix(scratch, shape, dtype)
 
 
 def vector_width(model: HGNN) -> int:

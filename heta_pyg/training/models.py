@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from heta_pyg.averaging.paths import AveragedPath
 from heta_pyg.data.schema import NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.nn.fused import AttentionConv, fuse
@@ -21,7 +22,7 @@ from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.traits import ModelTraits
 
-BUILT_IN = {"rgcn": "heta_pyg.models:RGCN", "rgat": "heta_pyg.models:RGAT", "hgt": "heta_pyg.models:HGT"}
+BUILT_IN = {name.lower(): f"heta_pyg.models:{name}" for name in ("RGCN", "RGAT", "HGT", "SeHGNN")}
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,19 @@ class ModelSettings:
     seed: int
 
 
-def build_model(schema: Schema, roots: Sequence[NodeType], outputs: int, settings: ModelSettings) -> HGNN:
+def reads_averages(model: Any) -> bool:
+    """Of a model as `--model` names it."""
+    make = _import(model) if isinstance(model, str) else model
+    return bool(getattr(make.func if isinstance(make, partial) else make, "reads_averages", False))
+
+
+def build_model(
+    schema: Schema,
+    roots: Sequence[NodeType],
+    outputs: int,
+    settings: ModelSettings,
+    paths: tuple[AveragedPath, ...] = (),
+) -> HGNN:
     """Every rank builds the whole model from the same seed, so all start from the same weights."""
     spec = ModelSpec(
         {name: nodes.width or settings.embed_dim for name, nodes in schema.nodes.items()},
@@ -50,6 +63,7 @@ def build_model(schema: Schema, roots: Sequence[NodeType], outputs: int, setting
         heads=settings.heads,
         dropout=settings.dropout,
         seed=settings.seed,
+        paths=paths,
     )
     make = _import(settings.model) if isinstance(settings.model, str) else settings.model
     with spec.seeded("model"):
@@ -75,7 +89,7 @@ def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
                     unsplittable.append(f"the {type(conv).__name__} of {relation_name(relation)!r}")
                 elif isinstance(fused, AttentionConv):
                     query_widths[index] = fused.conv.heads
-        else:
+        elif relations:
             unsplittable.append(f"the layer {type(layer).__name__}")
     norms = (f"The model's {name}" for name, module in model.named_modules() if isinstance(module, SharedBatchNorm))
     return ModelTraits(

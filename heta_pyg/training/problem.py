@@ -5,26 +5,38 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from heta_pyg.averaging.paths import PathSettings, choose_paths
+from heta_pyg.averaging.spread import averaged_schema
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import prepare
+from heta_pyg.data.graph import Graph
 from heta_pyg.data.sources import Data, ReadSettings, is_partition, read_data
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.plan import Plan
-from heta_pyg.partitioning.planner import plan_for, whole_plan
+from heta_pyg.partitioning.planner import meta_plan, plan_for, whole_plan
 from heta_pyg.partitioning.reach import reach_notes
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.tasks.choice import column_kind, make_task
 from heta_pyg.tasks.task import Task, TaskSettings
-from heta_pyg.training.models import ModelSettings, build_model, traits_of
+from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
+
+# A step on averages has one block, of the seeds alone.
+_NO_NEIGHBORS = (1,)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What every rank works out alike. `options` are those given, over what the data remembers and the defaults."""
+    """What every rank works out alike.
+
+    Attributes:
+        options: Those given, over what the data remembers and the defaults.
+        plan: Who holds and computes what in a step, whose layers sample `fanout`.
+        graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages.
+    """
 
     dataset: Dataset
     options: Options
@@ -32,21 +44,43 @@ class Problem:
     model: HGNN
     traits: ModelTraits
     plan: Plan
+    fanout: tuple[int, ...]
+    graph_plan: Plan
 
     def notes(self) -> list[str]:
         """All that users should be told about their data before they rely on a run."""
-        return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(self.plan, self.options.fanout)]
+        read = self.graph_plan.last_layers(len(self.options.fanout))
+        return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
 
 
 def pose(data: Data, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
     """Plan for this many ranks, by default one for each part. `scratch` is for what a recipe derives from the graph."""
     dataset, options = _open(data, given, scratch)
     task = make_task(dataset, options.pick(TaskSettings))
+    if reads_averages(options.model):
+        return _on_averages(dataset, options, task, ranks)
     schema, settings = dataset.graph.schema, options.pick(PlanSettings)
     whole = whole_plan(schema, task.roots, settings)
     model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings))
     traits = traits_of(model, whole)
-    return Problem(dataset, options, task, model, traits, plan_for(dataset.graph, whole, settings, traits, ranks))
+    plan = plan_for(dataset.graph, whole, settings, traits, ranks)
+    return Problem(dataset, options, task, model, traits, plan, options.fanout, plan)
+
+
+def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | None) -> Problem:
+    """The graph is split by sub-metatree for averaging. For the steps, the ranks divide the target's nodes."""
+    schema, settings, path_settings = dataset.graph.schema, options.pick(PlanSettings), options.pick(PathSettings)
+    deepest = whole_plan(schema, task.roots, replace(settings, fanout=(-1,) * max(path_settings.hops)))
+    paths = choose_paths(schema, task.target, task.known().width, deepest.metapaths, path_settings)
+    averaged = averaged_schema(schema, task.target, paths)
+    model_settings = replace(options.pick(ModelSettings), fanout=_NO_NEIGHBORS)
+    model = build_model(averaged, task.roots, task.outputs, model_settings, paths)
+    layout = "source" if settings.layout == "auto" and not settings.untied else settings.layout
+    settings = replace(settings, fanout=_NO_NEIGHBORS, metapaths=(), layout=layout)
+    whole = whole_plan(averaged, task.roots, settings)
+    traits = traits_of(model, whole)
+    plan = plan_for(Graph(averaged, {}, {}), whole, settings, traits, ranks)
+    return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, meta_plan(deepest, len(plan.parts)))
 
 
 def _open(data: Data, given: Mapping[str, Any], scratch: Path) -> tuple[Dataset, Options]:

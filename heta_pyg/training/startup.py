@@ -26,7 +26,9 @@ from heta_pyg.partitioning.stored import StoredGraph
 _MAY_DIFFER = {"root", "download", "device", "cache_size", "timeout", "tensorboard", "model", "metapaths"}
 
 
-def check_agreement(ranks: Ranks, digest: str, options: Options, plan: Plan, device: torch.device) -> None:
+def check_agreement(
+    ranks: Ranks, digest: str, options: Options, plan: Plan, metapaths: object, device: torch.device
+) -> None:
     """Stop all ranks if they differ in anything that would make them compute different things, or wait for ever."""
     facts: dict[str, Any] = {
         "the version of heta_pyg": __version__,
@@ -35,7 +37,7 @@ def check_agreement(ranks: Ranks, digest: str, options: Options, plan: Plan, dev
         "the graph": digest,
         **{flag(name): getattr(options, name) for name in OPTION_NAMES if name not in _MAY_DIFFER},
         "--model": options.model_name,
-        "--metapath": plan.metapaths,
+        "--metapath": metapaths,
         "--device": device.type,
         "having a cache": (options.cache_size is not None, options.cache_size == 0),
         "the partition": key_of(plan.to_json()),

@@ -16,7 +16,7 @@ from heta_pyg.training.schedule import Schedule
 
 def count_parameters(engine: Engine) -> int:
     """Of the whole model, with one copy of each weight and table, also of those that cannot reach the loss."""
-    learned_rows = sum(nodes.count for nodes in engine.graph.schema.nodes.values() if not nodes.width)
+    learned_rows = sum(nodes.count for nodes in engine.plan.schema.nodes.values() if not nodes.width)
     return sum(weight.numel() for weight in engine.model.parameters()) + learned_rows * engine.options.embed_dim
 
 
@@ -32,6 +32,8 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
         f"rank{'s' * (size > 1)} ({engine.device.type}), "
         f"{engine.plan.layout} layout{', untied' * engine.options.untied}."
     )
+    if paths := engine.model.spec.paths:
+        yield f"Averaged along {len(paths)} metapaths, into {sum(path.width for path in paths):,} columns."
     yield from engine.notes
     if not engine.options.no_eval:
         yield _choice_of_model(engine.task, schedule)

@@ -144,16 +144,21 @@ class Trainer:
             self._show_epoch({})
             return False
         engine, task = self.engine, self.engine.task
-        with engine.store.uncounted():
-            predictions = engine.predict(np.concatenate([task.splits["val"], task.splits["test"]]))
+        # Where the test nodes would cost more, only a new best model answers for them.
+        predictions = self._predict("val", "test") if engine.infers_by_layer else self._predict("val")
         scores = task.scores("val", predictions)
         self.checkpoint.evaluations.append(Evaluation(self.step, scores, task.merit(scores), scheduled))
         if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
-            self._best = predictions
+            is_whole = engine.infers_by_layer or not len(task.splits["test"])
+            self._best = predictions if is_whole else self._predict("val", "test")
         if self._board:
             self._board.validation(self.step, scores)
         self._show_epoch(scores)
         return improved
+
+    def _predict(self, *splits: str) -> Predictions:
+        with self.engine.store.uncounted():
+            return self.engine.predict(np.concatenate([self.engine.task.splits[name] for name in splits]))
 
     def _show_epoch(self, scores: Scores) -> None:
         is_soon = len(self._losses) * _STRETCHED_LINES < self.schedule.last_step

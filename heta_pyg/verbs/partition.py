@@ -64,7 +64,7 @@ def partition(
             raise HetaError(f"num_layers is {num_layers}, but fanout is {fanout}. Give one number for each layer.")
     given = {"parts": num_parts, "target": target, "metapaths": metapaths, "layout": layout, **options}
     with planned(data, given, None if out is None else Path(out)) as problem:
-        plan = problem.plan if out is None else store(problem, Path(out), overwrite)
+        plan = problem.graph_plan if out is None else store(problem, Path(out), overwrite)
         if isinstance(data, HeteroData) and problem.options.prepare is None:
             return plan, [_select(data, problem.task, plan, part) for part in plan.parts]
         return plan, [_convert(problem.task, plan, part) for part in plan.parts]
@@ -84,7 +84,9 @@ def planned(data: Data, given: Mapping[str, Any], out: Path | None, ranks: int |
 
 def store(problem: Problem, out: Path, overwrite: bool) -> Plan:
     remembered = problem.options.to_json(PLAN_OPTIONS)
-    return write_partition(out, problem.task.with_splits(), problem.task.digest(), problem.plan, remembered, overwrite)
+    return write_partition(
+        out, problem.task.with_splits(), problem.task.digest(), problem.graph_plan, remembered, overwrite
+    )
 
 
 def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:

@@ -1,6 +1,7 @@
 """Small datasets, and functions that write them in the benchmarks' real layouts. Each returns the dataset's folder."""
 
 import gzip
+import json
 import shutil
 
 import numpy as np
@@ -59,6 +60,18 @@ def small_freebase(seed=0):
     counts = {node_type: 50 if node_type == "book" else 4 + len(node_type) for node_type in FREEBASE_LINKS}
     relations = [(source, *link.split("-")) for source, links in FREEBASE_LINKS.items() for link in links.split()]
     return _random_graph(seed, counts, {}, relations, 12, 7, "book")
+
+
+def small_hgb(seed=0, sets=False):
+    """As ACM is: two relations within the labelled type, every reverse given, and a type with no features."""
+    counts, widths = {"paper": 50, "author": 30, "term": 7}, {"paper": 5, "author": 3}
+    relations = [("paper", "cite", "paper"), ("paper", "to", "author"), ("paper", "to", "term")]
+    data = _random_graph(seed, counts, widths, relations, 90, classes=3)
+    for src, name, dst in relations:
+        data[dst, "ref" if src == dst else "to", src].edge_index = data[src, name, dst].edge_index.flip(0)
+    if sets:
+        data["paper"].y = torch.eye(3)[data["paper"].y].maximum(torch.eye(3)[data["paper"].y.roll(1)])
+    return data
 
 
 def write_ogbn_mag(data, root):
@@ -125,25 +138,53 @@ def write_igb(data, root, size="tiny"):
 
 
 def write_freebase(data, root):
-    """As PyG's `HGBDataset` leaves it. label.dat gets the training and the validation books."""
-    folder, book = root / "freebase/raw/Freebase", data["book"]
-    numbers = {node_type: number for number, node_type in enumerate(data.node_types)}
-    types = [node_type for node_type in numbers for _ in range(data[node_type].num_nodes)]
-    first = {node_type: types.index(node_type) for node_type in numbers}
+    """As PyG's `HGBDataset` leaves it."""
+    folder, numbers = root / "freebase/raw/Freebase", {name: number for number, name in enumerate(data.node_types)}
     info = [["node.dat"], ["TYPE", "MEANING"], *([number, "", name.upper()] for name, number in numbers.items()), []]
     info += [["link.dat"], ["LINK", "START", "END", "MEANING"]]
-    links = []
     for number, (src, name, dst) in enumerate(data.edge_types):
         info.append([number, "", numbers[src], "", numbers[dst], "", f"{src.upper()}-{name}-{dst.upper()}"])
-        pairs = data[src, name, dst].edge_index.T.tolist()
-        links += [[first[src] + source, first[dst] + destination, number, 1.0] for source, destination in pairs]
-    tables = {
-        "info.dat": [*info, [], ["label.dat"]],
-        "node.dat": [[node, f'"{name}, no. {node}', numbers[name]] for node, name in enumerate(types)],
-        "link.dat": links,
+    _write_rows(folder / "info.dat", [*info, [], ["label.dat"]], "\t")
+    return _write_hgb_tables(data, folder, "book")
+
+
+def write_hgb(data, root, name="acm", spell=int):
+    """As PyG's `HGBDataset` leaves it. `spell` writes the numbers in info.dat, which DBLP has as text."""
+    folder, numbers = root / name / "raw" / name.upper(), {name: number for number, name in enumerate(data.node_types)}
+    links = {
+        number: {
+            "start": spell(numbers[src]),
+            "end": spell(numbers[dst]),
+            "meaning": f"{src}-{dst}" if relation == "to" else f"{src}-{relation}-{dst}",
+        }
+        for number, (src, relation, dst) in enumerate(data.edge_types)
     }
-    for name, mask in {"label.dat": book.train_mask | book.val_mask, "label.dat.test": book.test_mask}.items():
-        tables[name] = [[first["book"] + i, "", numbers["book"], int(book.y[i])] for i in np.flatnonzero(mask)]
+    info = {
+        "node.dat": {"node type": dict(enumerate(data.node_types))},
+        "link.dat": {"link type": links},
+        "label.dat": {"node type": {numbers["paper"]: dict(enumerate("abc"))}},
+    }
+    _write_rows(folder / "info.dat", [[json.dumps(info, indent="\t")]])
+    return _write_hgb_tables(data, folder, "paper")
+
+
+def _write_hgb_tables(data, folder, target):
+    """label.dat gets the training and the validation nodes."""
+    nodes, first, store = [], {}, data[target]
+    for number, node_type in enumerate(data.node_types):
+        first[node_type], x = len(nodes), data[node_type].get("x")
+        for row in range(data[node_type].num_nodes):
+            features = [] if x is None else [",".join(map(str, x[row].tolist()))]
+            nodes.append([len(nodes), f'"{node_type}, no. {len(nodes)}', number, *features])
+    tables = {"node.dat": nodes, "link.dat": []}
+    for number, (src, name, dst) in enumerate(data.edge_types):
+        pairs = data[src, name, dst].edge_index.T.tolist()
+        tables["link.dat"] += [[first[src] + one, first[dst] + other, number, 1.0] for one, other in pairs]
+    classes = [",".join(map(str, np.flatnonzero(y)[::-1])) if y.ndim else int(y) for y in store.y]
+    for name, mask in {"label.dat": store.train_mask | store.val_mask, "label.dat.test": store.test_mask}.items():
+        tables[name] = [
+            [first[target] + i, "", data.node_types.index(target), classes[i]] for i in np.flatnonzero(mask)
+        ]
     for name, rows in tables.items():
         _write_rows(folder / name, rows, "\t")
     return folder

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.tables.table import Column, as_mask
-from heta_pyg.data.tables.text_index import TextIndex
+from heta_pyg.data.text_index import TextIndex
 
 EMPTY, UNKNOWN = -1, -2
 _TOTALS = ("total", "totals", "grand total")

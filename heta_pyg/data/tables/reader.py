@@ -20,7 +20,7 @@ from heta_pyg.data.tables.links import read_edges
 from heta_pyg.data.tables.names import folded, shown
 from heta_pyg.data.tables.spec import GraphSpec, read_spec
 from heta_pyg.data.tables.table import Column, Table
-from heta_pyg.data.tables.text_index import bytes_and_offsets
+from heta_pyg.data.text_index import bytes_and_offsets
 from heta_pyg.rules import CURRENT_RULES
 
 _NAMES_SHOWN = 6

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from heta_pyg.data.datasets import freebase, is_benchmark, read_benchmark
+from heta_pyg.data.datasets import hgb, is_benchmark, read_benchmark
 from heta_pyg.data.datasets.offline import import_ogb
 from tests.data.datasets.checks import refusal
 from tests.data.reading import digest_of
@@ -18,6 +18,7 @@ LAYOUTS = {
     "mag240m": ("mag240m", layouts.write_mag240m, layouts.small_mag240m),
     "igb": ("igb-het", layouts.write_igb, layouts.small_igb),
     "freebase": ("freebase", layouts.write_freebase, layouts.small_freebase),
+    "hgb": ("hgb:acm", layouts.write_hgb, layouts.small_hgb),
 }
 UNREAD = ("node_year", "edge_reltype", "nodetype-has", "triplet-type", "node_label_2K")
 
@@ -72,7 +73,7 @@ def test_another_release_is_named(tmp_path, layout):
     assert f"{other} marks another version" in refusal(name, tmp_path, download=True)
 
 
-@pytest.mark.parametrize("name", ["ogbn-mag", "mag240m", "freebase", "igb-het"])
+@pytest.mark.parametrize("name", ["ogbn-mag", "mag240m", "freebase", "igb-het", "hgb:imdb"])
 def test_an_absent_dataset_is_not_downloaded_unasked(tmp_path, name):
     message = refusal(name, tmp_path / "nowhere")
     assert str(tmp_path / "nowhere") in message and "--download" in message
@@ -82,11 +83,11 @@ def test_an_absent_dataset_is_not_downloaded_unasked(tmp_path, name):
 def serve(monkeypatch, fetch):
     """Replace the two functions that would use the network."""
     monkeypatch.setattr(import_ogb("utils.url"), "download_url", fetch)
-    monkeypatch.setattr(freebase, "download_google_url", lambda file_id, folder, name: fetch(file_id, folder))
+    monkeypatch.setattr(hgb, "download_google_url", lambda file_id, folder, name: fetch(file_id, folder))
 
 
 @pytest.mark.parametrize(
-    "layout, packed_as", [("ogb", "mag"), ("mag240m", "mag240m_kddcup2021"), ("freebase", "Freebase")]
+    "layout, packed_as", [("ogb", "mag"), ("mag240m", "mag240m_kddcup2021"), ("freebase", "Freebase"), ("hgb", "ACM")]
 )
 def test_an_archive_is_unpacked_where_its_library_would_look(tmp_path, monkeypatch, layout, packed_as):
     name, folder = written(layout, tmp_path / "source")

@@ -21,11 +21,11 @@ class TextIndex:
     def __init__(self, texts: pa.Array) -> None:
         self.texts = texts
         self._slots = np.zeros(2 << len(texts).bit_length(), np.uint64)
-        _insert(self._slots, _hashes(texts))
+        _insert(self._slots, hashes(texts))
 
     def find(self, wanted: pa.Array) -> np.ndarray:
         """The position of each string, or -1."""
-        positions = _probe(self._slots, _hashes(wanted))
+        positions = _probe(self._slots, hashes(wanted))
         differs = pc.not_equal(self.texts.take(pa.array(positions, mask=positions < 0)), wanted).fill_null(False)
         if len(collided := np.flatnonzero(differs.to_numpy(zero_copy_only=False))):
             positions[collided] = pc.index_in(wanted.take(collided), self.texts).fill_null(-1).to_numpy()
@@ -41,7 +41,7 @@ def bytes_and_offsets(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return np.frombuffer(data, np.uint8)[offsets[0] : offsets[-1]], offsets - offsets[0]
 
 
-def _hashes(texts: pa.Array) -> np.ndarray:
+def hashes(texts: pa.Array) -> np.ndarray:
     return _hash_each(*map(frozen, bytes_and_offsets(texts)))
 
 

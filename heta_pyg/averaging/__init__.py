@@ -1,0 +1,1 @@
+"""Averaging along metapaths once, before training, for models that then need no neighbors."""
