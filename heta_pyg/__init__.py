@@ -19,6 +19,7 @@ _HOMES = {
     "NeighborLoader": "dropin.loader",
     "RelationShard": "nn.shard",
     "fetch_features": "cache.features",
+    "load": "verbs.load",
     "load_part": "verbs.partition",
     "partition": "verbs.partition",
     "predict": "verbs.predict",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from heta_pyg.nn.shard import RelationShard as RelationShard
     from heta_pyg.nn.spec import ModelSpec as ModelSpec
     from heta_pyg.training.engine import Engine as Engine
+    from heta_pyg.verbs.load import load as load
     from heta_pyg.verbs.partition import load_part as load_part
     from heta_pyg.verbs.partition import partition as partition
     from heta_pyg.verbs.predict import predict as predict

@@ -33,6 +33,19 @@ PLAN_OPTIONS = (
     *("recipe", "target", "task"),
     *("model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths", "answer_hops"),
 )
+# The options that a model's weights depend on, beside the number of layers.
+SHAPE_OPTIONS = (
+    "target",
+    "task",
+    "model",
+    "hidden",
+    "embed_dim",
+    "heads",
+    "metapaths",
+    "answer_hops",
+    "prepare",
+    "untied",
+)
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
     *PLAN_OPTIONS,

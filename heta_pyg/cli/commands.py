@@ -69,6 +69,7 @@ def train(
     tensorboard: p.TensorBoard = None,
     checkpoint_every: p.CheckpointEvery = None,
     resume: p.Resume = False,
+    start_from: p.StartFrom = None,
     ranks: p.Ranks = None,
     parts: p.Parts = None,
     layout: p.Layout = None,
@@ -87,7 +88,7 @@ def train(
     from heta_pyg.verbs.train import train
 
     keep_freed_memory()
-    train(data, out, resume=resume, overwrite=overwrite, runs=runs, **options)
+    train(data, out, resume=resume, overwrite=overwrite, runs=runs, start_from=start_from, **options)
 
 
 @app.command()
@@ -167,11 +168,15 @@ def partition(
 def predict(
     context: typer.Context,
     run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder that `heta train` wrote.")],
-    out: Annotated[Path, typer.Option(help="A .csv or .parquet file for the answers, under your own ids.")],
+    out: Annotated[
+        Path | None, typer.Option(help="A .csv or .parquet file for the answers, under your own ids.")
+    ] = None,
     embeddings: Annotated[
         Path | None, typer.Option(help="A .npy, .parquet or .csv file for the hidden vectors.")
     ] = None,
-    data: Annotated[str | None, typer.Option(help="The run's DATA, if it has moved.")] = None,
+    data: Annotated[str | None, typer.Option(help="Later or other DATA. By default the run's, as it is now.")] = None,
+    cases: Annotated[Path | None, typer.Option(help="A table whose column id names the nodes to answer for.")] = None,
+    of: Annotated[str | None, typer.Option(help="The node type for --embeddings.", metavar="TYPE")] = None,
     details: Annotated[
         bool, typer.Option("--details", help="Add each row's split, its true answer and every probability.")
     ] = False,
@@ -183,15 +188,19 @@ def predict(
     device: p.Device = None,
     cache_size: p.CacheSize = None,
 ) -> None:
-    """Answer for every target node with a run's best model."""
+    """Answer with a run's best model, for its own data or for later data."""
+    if out is None and embeddings is None:
+        raise HetaError("There is nothing to write. Give --out, --embeddings or both.")
     options = _given(context)
     _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
     import_libraries()
     from heta_pyg.verbs.predict import predict
 
-    found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, details=details, **options)
+    found = predict(
+        run, out, embeddings=embeddings, data=data, overwrite=overwrite, details=details, cases=cases, of=of, **options
+    )
     if os.environ.get("RANK", "0") == "0":
-        print(f"Wrote {len(found.ids):,} predictions to {out}")
+        print(f"Wrote {len(found.ids):,} predictions to {out}" if out else f"Wrote the vectors to {embeddings}")
 
 
 @app.command()

@@ -84,6 +84,9 @@ Eval = Annotated[
 Runs = Annotated[int, _option("Repeat with consecutive seeds, and print mean and deviation.", _TRAINING, 1, min=1)]
 TensorBoard = Annotated[bool | None, _option("Log to RUN/tensorboard as well.", _TRAINING, None, "--tensorboard")]
 Resume = Annotated[bool, _option("Continue the run in --out, if there is one.", _TRAINING, None, "--resume")]
+StartFrom = Annotated[
+    Path | None, _option("Start from the best model of this run.", _TRAINING, None, "--from", metavar="RUN")
+]
 
 Ranks = Annotated[int | None, _option("Processes on this machine.", _SPREAD, 1, min=1, max=MAX_RANKS)]
 Parts = Annotated[int | None, _option("Parts of the graph, which the ranks share.", _SPREAD, "chosen by the plan")]

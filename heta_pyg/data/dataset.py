@@ -1,4 +1,4 @@
-"""The form that every reader gives its data, and that form as a partition folder keeps it."""
+"""The form that every reader gives its data, and that form as partitions and runs keep it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,13 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from heta_pyg.data.encodings import Encodings, encodings_from_json, encodings_to_json
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import SPLITS, Labels
 from heta_pyg.data.schema import NodeType
-from heta_pyg.data.user_ids import UserIds
+from heta_pyg.data.user_ids import UserIds, id_arrays, read_ids, read_text_ids
 from heta_pyg.files import damaged, map_array
 
 _EXTRA = "extra."
+_LABEL_FACTS = ("target", "names", "classes", "kind", "column", "are_splits_drawn", "scale")
+_FIRST_IDS = ("extra.id_offsets", "extra.id_bytes")
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,10 @@ class Dataset:
     Attributes:
         notes: What users should be told about how their input was read.
         about: Small facts for JSON that partitions keep, such as `benchmark`.
-        extras: Plain arrays that they keep too, such as the users' own ids. The keys are fixed names of ours.
+        extras: Plain arrays that they keep too, such as a benchmark's hidden splits. The keys are fixed names of ours.
+        ids: The users' own ids, for the types that have some.
+        encodings: How a table's columns became features. None for a partition of tables that was written without.
+        surprises: What a reader that was given a model's encodings found new in the columns.
     """
 
     graph: Graph
@@ -32,6 +38,8 @@ class Dataset:
     about: Mapping[str, Any] = field(default_factory=dict)
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
     ids: UserIds = field(default_factory=dict)
+    encodings: Encodings | None = field(default_factory=dict)
+    surprises: tuple[str, ...] = ()
 
     @property
     def target(self) -> NodeType:
@@ -40,27 +48,51 @@ class Dataset:
     def with_notes(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
 
+    def means_the_same_as(self, other: "Dataset") -> bool:
+        """Whether a model's outputs mean the same for both, once a task has been fitted to each."""
+        mine, theirs = (
+            (each.target, each.names, each.classes, tuple(each.scale or ())) for each in (self.labels, other.labels)
+        )
+        return mine == theirs
+
     def facts(self) -> dict[str, Any]:
         """What is neither the graph nor an array, for JSON."""
-        labels = {name: getattr(self.labels, name) for name in ("target", "names", "classes", "kind", "column")}
-        return {"notes": self.notes, "about": self.about, "labels": labels}
+        return {
+            "notes": self.notes,
+            "about": self.about,
+            "labels": {name: getattr(self.labels, name) for name in _LABEL_FACTS},
+            "encodings": None if self.encodings is None else encodings_to_json(self.encodings),
+            "fingerprints": self.graph.fingerprints,
+        }
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays beside the graph, by the stem of their file. A task has drawn any missing splits by now."""
         splits = {name: np.asarray((self.labels.splits or {}).get(name, ()), np.int64) for name in SPLITS}
-        return {"labels": self.labels.values, **splits, **{_EXTRA + name: array for name, array in self.extras.items()}}
+        extras = {_EXTRA + name: array for name, array in self.extras.items()}
+        return {"labels": self.labels.values, **splits, **extras, **id_arrays(self.ids, self.graph.schema)}
 
     @classmethod
     def restore(cls, graph: Graph, facts: Mapping[str, Any], files: Mapping[str, Path]) -> Self:
         """The reverse of `facts` and `arrays`."""
-        arrays = {stem: map_array(path) for stem, path in files.items()}
         described = facts["labels"] | {"names": tuple(facts["labels"]["names"])}
-        labels = Labels(values=arrays["labels"], splits={name: arrays[name] for name in SPLITS}, **described)
+        splits = {name: map_array(files[name]) for name in SPLITS}
+        labels = Labels(values=map_array(files["labels"]), splits=splits, **described)
         count = graph.schema.nodes[labels.target].count
-        if labels.values.shape[:1] != (count,) or (labels.names and labels.values.max() >= len(labels.names)):
+        if labels.values.shape[:1] != (count,) or (labels.names and labels.values.max(initial=0) >= len(labels.names)):
             raise damaged(files["labels"], f"it does not hold a label for each of {count:,} nodes")
-        extras = {stem.removeprefix(_EXTRA): array for stem, array in arrays.items() if stem.startswith(_EXTRA)}
-        return cls(graph, labels, tuple(facts["notes"]), dict(facts["about"]), extras)
+        stems = [stem for stem in files if stem.startswith(_EXTRA) and stem not in _FIRST_IDS]
+        ids = read_ids(files, graph.schema)
+        if _FIRST_IDS[0] in files:
+            ids = {labels.target: read_text_ids(files[_FIRST_IDS[0]], files[_FIRST_IDS[1]], count)}
+        return cls(
+            replace(graph, known_fingerprints=facts["fingerprints"]),
+            labels,
+            tuple(facts["notes"]),
+            dict(facts["about"]),
+            {stem.removeprefix(_EXTRA): map_array(files[stem]) for stem in stems},
+            ids,
+            None if facts["encodings"] is None else encodings_from_json(facts["encodings"]),
+        )
 
 
 def from_version_one(manifest: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -69,4 +101,5 @@ def from_version_one(manifest: Mapping[str, Any]) -> tuple[dict[str, Any], list[
     names = about.pop("class_names", ())
     labels = {"target": schema["target"], "names": names, "classes": schema["classes"], "kind": "category"}
     stems = ["labels", *SPLITS, *(_EXTRA + name for name in manifest["extras"])]
-    return {"notes": manifest["notes"], "about": about, "labels": labels}, stems
+    facts = {"notes": manifest["notes"], "about": about, "labels": labels, "fingerprints": {}}
+    return facts | {"encodings": None if _FIRST_IDS[0] in stems else {}}, stems

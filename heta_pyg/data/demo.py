@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from heta_pyg.data.dataset import Dataset
+from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 from heta_pyg.files import written_aside
-from heta_pyg.rules import CURRENT_RULES
 
 POSITIONS = {
     "P": "pitcher",
@@ -78,9 +78,9 @@ https://creativecommons.org/licenses/by-sa/3.0/
 """
 
 
-def read_demo(target: str | None = None, kind: str | None = None, rules: int = CURRENT_RULES) -> Dataset:
+def read_demo(reading: Reading = AS_IT_IS) -> Dataset:
     with tempfile.TemporaryDirectory() as folder:
-        return read_tables(write_demo(Path(folder)), target, kind, rules)
+        return read_tables(write_demo(Path(folder)), reading)
 
 
 def write_demo(folder: Path) -> Path:

@@ -2,13 +2,16 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from heta_pyg.data.edges import CSC, Cut, EdgeList
+from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import row_chunks
@@ -16,6 +19,9 @@ from heta_pyg.kernels.csc import offsets
 from heta_pyg.kernels.hashing import sum_of_hashes
 
 _DIGEST_ROWS = 1024
+# A few seconds' worth.
+HASHED_BYTES = 4 << 30
+Recoders = Mapping[NodeType, Callable[[np.ndarray], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -25,11 +31,13 @@ class Graph:
     Attributes:
         features: `[count, width]` in float16, float32 or float64, for the types that have features.
         edges: Each relation's edges.
+        known_fingerprints: Those that were stored with a graph whose arrays may not be at hand.
     """
 
     schema: Schema
     features: Mapping[NodeType, np.ndarray]
     edges: Mapping[EdgeType, EdgeList | CSC]
+    known_fingerprints: Mapping[str, str] | None = field(default=None, kw_only=True)
 
     @classmethod
     def build(
@@ -78,15 +86,41 @@ class Graph:
         """Tells graphs apart: by all edges in any order, a spread of feature rows, and what a task adds."""
         described = {**self.schema.to_json(), **(facts or {})}
         digest = hashlib.blake2b(json.dumps(described).encode(), digest_size=16)
-        for edges in self.edges.values():
-            listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
-            digest.update(str(sum(sum_of_hashes(*chunk) for chunk in listed.chunks()) % 2**64).encode())
+        for checksum in self._edge_checksums.values():
+            digest.update(checksum.encode())
         for array in arrays:
             digest.update(array.tobytes())
         for node_type in self.schema.nodes:
             if (matrix := self.features.get(node_type)) is not None:
                 digest.update(matrix[:: max(1, len(matrix) // _DIGEST_ROWS)].tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def fingerprints(self) -> Mapping[str, str]:
+        """Tell what changed. They cover every feature row, unless the features take more than `HASHED_BYTES`."""
+        if self.known_fingerprints is not None:
+            return self.known_fingerprints
+        step = 1 + sum(matrix.nbytes for matrix in self.features.values()) // HASHED_BYTES
+        features = {features_key(node_type): _checksum(matrix[::step]) for node_type, matrix in self.features.items()}
+        return features | {edges_key(relation): checksum for relation, checksum in self._edge_checksums.items()}
+
+    def narrowed(self, schema: Schema, recoders: Recoders) -> Self:
+        """With only the types, features and relations of `schema`, in its order, and some features encoded anew."""
+        featured = [node_type for node_type, nodes in schema.nodes.items() if nodes.width]
+        features = {t: cache(partial(self._recoded, t, recoders.get(t))) for t in featured}
+        edges = {relation: partial(self.edges.__getitem__, relation) for relation in schema.edges}
+        return replace(self, schema=schema, features=OnDemand(features), edges=OnDemand(edges))
+
+    def _recoded(self, node_type: NodeType, recode: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
+        return self.features[node_type] if recode is None else recode(self.features[node_type])
+
+    @cached_property
+    def _edge_checksums(self) -> dict[EdgeType, str]:
+        checksums = {}
+        for relation, edges in self.edges.items():
+            listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
+            checksums[relation] = str(sum(sum_of_hashes(*chunk) for chunk in listed.chunks()) % 2**64)
+        return checksums
 
     def _check_ids(self, relation: EdgeType, node_type: NodeType, ids: np.ndarray) -> None:
         count, lowest, highest = self.schema.nodes[node_type].count, ids.min(), ids.max()
@@ -96,6 +130,21 @@ class Graph:
                 f"Relation {relation_name(relation)!r} has {problem} for node type {node_type!r} with {count} nodes. "
                 f"Number each type's nodes from 0, and check that the sources come first and the node count is right."
             )
+
+
+def features_key(node_type: NodeType) -> str:
+    return json.dumps(["features", node_type])
+
+
+def edges_key(relation: EdgeType) -> str:
+    return json.dumps(["edges", *relation])
+
+
+def _checksum(matrix: np.ndarray) -> str:
+    checksum = 0
+    for chunk in row_chunks(matrix):
+        checksum = zlib.crc32(np.ascontiguousarray(chunk).reshape(-1).data, checksum)
+    return str(checksum)
 
 
 def _describe(node_type: NodeType, count: int, features: np.ndarray | None) -> Nodes:

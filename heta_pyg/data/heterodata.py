@@ -1,6 +1,8 @@
 """Reading PyG's `HeteroData`, without copying its large tensors."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +16,7 @@ from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import Labels
 from heta_pyg.data.pickled_arrays import PickledArray
+from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.errors import HetaError, choices
 
@@ -26,9 +29,9 @@ _STRUCTURE = ("edge_index", "adj_t", "e_id")
 _NAMES_SHOWN = 6
 
 
-def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Dataset:
+def from_heterodata(data: HeteroData, reading: Reading = AS_IT_IS) -> Dataset:
     stores = dict(data.node_items())
-    target = _choose_target(stores, target)
+    target = _choose_target(stores, reading.target) if reading.trains else str(reading.target)
     ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
     counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
     features = {name: feature_matrix(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
@@ -37,12 +40,24 @@ def from_heterodata(data: HeteroData, target: NodeType | None = None) -> Dataset
         {node_type: matrix for node_type, matrix in features.items() if matrix.shape[1]},
         {relation: _edges(relation, store) for relation, store in data.edge_items()},
     )
+    if not reading.trains:
+        return Dataset(graph, _any_labels(target, stores.get(target, {}), counts.get(target, 0)))
     values = _array(stores[target]["y"], f"y of node type {target!r}")
     splits = _splits(target, stores[target], counts[target])
     notes = [*_unused_attributes(data, graph)]
     if not splits:
         notes.append(f"{target!r} has no train_mask, so its labelled nodes are split 80/10/10 with a fixed seed.")
     return Dataset(graph, Labels(target, values, splits or None), tuple(notes))
+
+
+def _any_labels(target: NodeType, store: Any, count: int) -> Labels:
+    """Answers need neither labels nor splits, so nothing about those may stand in their way."""
+    labels = Labels.unknown(target, count)
+    with suppress(HetaError):
+        labels = replace(labels, values=_array(store.get("y"), "y"))
+    with suppress(HetaError):
+        labels = replace(labels, splits=_splits(target, store, count) or None)
+    return labels
 
 
 def chosen_nodes(choice: Any, count: int, what: str) -> np.ndarray:

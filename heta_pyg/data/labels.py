@@ -1,7 +1,8 @@
 """What a reader found to predict. A task decides what it means."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -25,7 +26,8 @@ class Labels:
         classes: How many classes there are, if the source says so.
         kind: One of `KINDS`, if the reader knows.
         column: What users call the label.
-        order: The nodes by their users' ids, so that sorting a table changes no drawn split.
+        are_splits_drawn: Whether `splits` were not given but drawn, and then stored.
+        scale: For amounts, the center and the unit of a model that has been fitted to them.
     """
 
     target: NodeType
@@ -35,4 +37,9 @@ class Labels:
     classes: int = 0
     kind: str | None = None
     column: str = "y"
-    order: np.ndarray | None = None
+    are_splits_drawn: bool = False
+    scale: Sequence[float] | None = None
+
+    @classmethod
+    def unknown(cls, target: NodeType, count: int) -> Self:
+        return cls(target, np.full(count, np.nan, np.float32), None)

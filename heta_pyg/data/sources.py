@@ -1,7 +1,6 @@
 """From what users pass as DATA to its reader."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,22 +12,13 @@ from heta_pyg.data.datasets import is_benchmark, read_benchmark
 from heta_pyg.data.demo import read_demo
 from heta_pyg.data.heterodata import from_heterodata
 from heta_pyg.data.pt_file import load_heterodata
+from heta_pyg.data.reading import Reading
 from heta_pyg.data.scales import scale_notes
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 
 Data: TypeAlias = HeteroData | Dataset | str | os.PathLike[str]
 MANIFEST = "manifest.json"
-
-
-@dataclass(frozen=True)
-class ReadSettings:
-    """The options of these names."""
-
-    target: str | None
-    root: str | os.PathLike[str] | None
-    download: bool
-    rules: int
 
 
 def is_partition(data: Data, root: object = None) -> bool:
@@ -52,32 +42,29 @@ def short_name(data: Data) -> str:
     return "a graph passed from Python" if name is None else str(Path(*Path(name).parts[-2:]))
 
 
-def read_data(data: Data, settings: ReadSettings, kind: str | None) -> Dataset:
-    """Read and check any DATA but a partition folder, which the package that writes those reads.
-
-    `kind` is how to read a table's labels, if the task is known.
-    """
-    dataset = _read(data, settings, kind)
+def read_data(data: Data, reading: Reading, root: str | os.PathLike[str] | None, download: bool) -> Dataset:
+    """Read and check any DATA but a partition folder, which the package that writes those reads."""
+    if isinstance(data, str) and is_benchmark(data):
+        if root is None:
+            raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
+        data = read_benchmark(data, Path(root), download)
+    dataset = _read(data, reading)
     dataset.graph.check_values()
     return dataset if "benchmark" in dataset.about else dataset.with_notes(*scale_notes(dataset.graph))
 
 
-def _read(data: Data, settings: ReadSettings, kind: str | None) -> Dataset:
+def _read(data: Data, reading: Reading) -> Dataset:
     if isinstance(data, Dataset):
         return data
     if not isinstance(data, str | os.PathLike):
-        return from_heterodata(as_heterodata(data, "The data"), settings.target)
+        return from_heterodata(as_heterodata(data, "The data"), reading)
     if data == "demo":
-        return read_demo(settings.target, kind, settings.rules)
-    if isinstance(data, str) and is_benchmark(data):
-        if settings.root is None:
-            raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
-        return read_benchmark(data, Path(settings.root), settings.download)
+        return read_demo(reading)
     path = Path(data)
     if path.suffix.lower() in (".yaml", ".yml") or (path / "graph.yaml").is_file():
-        return read_tables(path / "graph.yaml" if path.is_dir() else path, settings.target, kind, settings.rules)
+        return read_tables(path / "graph.yaml" if path.is_dir() else path, reading)
     if path.is_file():
-        return from_heterodata(load_heterodata(path), settings.target)
+        return from_heterodata(load_heterodata(path), reading)
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
     raise HetaError(
         f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "

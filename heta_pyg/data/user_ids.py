@@ -53,6 +53,11 @@ def earlier_numbers(ids: pa.Array | None, count: int, earlier: pa.Array | None, 
     return TextIndex(_keys_of(earlier)).find(_keys_of(ids)).astype(np.int64)
 
 
+def order_by_id(ids: pa.Array | None, count: int) -> np.ndarray:
+    """The nodes in an order that sorting a table does not change."""
+    return np.arange(count) if ids is None else pc.sort_indices(_keys_of(ids)).to_numpy().astype(np.int64)
+
+
 def id_hashes(ids: pa.Array | None, count: int) -> np.ndarray:
     """A number for each node that follows its id, and not its place."""
     return np.arange(count, dtype=np.uint64) if ids is None else hashes(_keys_of(ids))

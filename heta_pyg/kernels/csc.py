@@ -27,6 +27,13 @@ def count_into(counts: np.ndarray, ids: np.ndarray) -> None:
 
 
 @serial
+def mark_sources(marks: np.ndarray, indptr: np.ndarray, indices: np.ndarray, nodes: np.ndarray) -> None:
+    for node in nodes:
+        for edge in range(indptr[node], indptr[node + 1]):
+            marks[indices[edge]] = True
+
+
+@serial
 def place_sources(out: np.ndarray, cursors: np.ndarray, first: int, src: np.ndarray, dst: np.ndarray) -> None:
     """Append each source to its destination's list, for the `len(cursors)` destinations from `first` on."""
     for edge in range(len(dst)):

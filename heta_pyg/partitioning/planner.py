@@ -97,7 +97,7 @@ def plan_for(graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTra
             if not is_whole(graph):
                 raise
         else:
-            return replace(stored, metapaths=whole.metapaths)
+            return replace(stored, schema=whole.schema, metapaths=whole.metapaths)
     return choose_plan(whole, settings, traits, ranks or settings.parts or 1)
 
 
@@ -106,3 +106,12 @@ def _fits(stored: Plan, whole: Plan, settings: PlanSettings, ranks: int | None) 
     layout = "meta" if settings.untied and settings.layout == "auto" else settings.layout
     has_the_parts = settings.parts in (None, count) and count <= (ranks or count)
     return stored.layers == whole.layers and has_the_parts and layout in ("auto", stored.layout)
+
+
+def as_planned_for(earlier: Schema, plan: Plan) -> Plan:
+    """The meta plan that the earlier counts gave. Each untied team must keep the relations that it was trained on."""
+    parts = meta_plan(replace(plan, schema=earlier), len(plan.parts)).parts
+    nodes = plan.schema.nodes
+    return replace(
+        plan, parts=tuple(replace(part, rows={t: range(nodes[t].count) for t in part.rows}) for part in parts)
+    )

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from heta_pyg.data.dataset import Dataset, from_version_one
 from heta_pyg.data.edges import CSC, Cut, EdgeList
-from heta_pyg.data.graph import Graph
+from heta_pyg.data.graph import Graph, Recoders
 from heta_pyg.data.on_demand import OnDemand
-from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.data.schema import EdgeType, NodeType, Schema
 from heta_pyg.data.sources import MANIFEST
 from heta_pyg.errors import HetaError
 from heta_pyg.files import damaged, map_array, read_stamped
@@ -115,6 +115,10 @@ class StoredGraph(Graph):
     """A graph in a partition folder. It was checked, and digested with its task, when it was written."""
 
     partition: Partition = field(kw_only=True)
+    recoders: Recoders = field(default_factory=dict, kw_only=True)
+
+    def narrowed(self, schema: Schema, recoders: Recoders) -> Self:
+        return replace(super().narrowed(schema, recoders), recoders=recoders)
 
     def digest(self, facts: Mapping[str, Any] | None = None, arrays: Iterable[np.ndarray] = ()) -> str:
         return self.partition.digest
@@ -127,7 +131,8 @@ class StoredGraph(Graph):
         return self.partition.cut(relation, sources) if is_stored else super().cut(relation, sources)
 
     def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
-        return self.partition.feature_rows(node_type, rows)
+        stored = self.partition.feature_rows(node_type, rows)
+        return self.recoders[node_type](stored) if node_type in self.recoders else stored
 
 
 def open_partition(folder: Path) -> Partition:

@@ -3,7 +3,9 @@
 from heta_pyg.reports.outputs import (
     EMBEDDING_SUFFIXES,
     PREDICTION_SUFFIXES,
+    as_table,
     check_output,
+    vector_columns,
     write_embeddings,
     write_predictions,
 )
@@ -19,8 +21,10 @@ __all__ = [
     "PREDICTION_SUFFIXES",
     "RunReport",
     "TensorBoardLog",
+    "as_table",
     "check_output",
     "score_lines",
+    "vector_columns",
     "write_embeddings",
     "write_plan_picture",
     "write_predictions",

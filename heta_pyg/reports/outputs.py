@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, write_array, written_aside
 
+Columns = Mapping[str, np.ndarray | pa.Array]
 PREDICTION_SUFFIXES = (".csv", ".parquet")
 EMBEDDING_SUFFIXES = (".npy", ".parquet", ".csv")
 _BATCH_CELLS = 1 << 22
@@ -38,23 +39,14 @@ def check_output(path: Path, suffixes: Sequence[str]) -> None:
         raise HetaError(f"Cannot write {path}: {folder} is not a folder that you may write to. Choose another place.")
 
 
-def write_predictions(
-    path: Path, columns: Mapping[str, np.ndarray | pa.Array], extras: Mapping[str, np.ndarray]
-) -> None:
-    """Write `id` and a task's columns for each target node, in node order, as CSV or Parquet.
-
-    Without ids in the graph's `extras`, the nodes' numbers stand in.
-    """
+def write_predictions(path: Path, ids: pa.Array, columns: Columns) -> None:
+    """Write `id` and a task's columns as CSV or Parquet."""
     check_output(path, PREDICTION_SUFFIXES)
-
-    def batches() -> Iterator[pa.Table]:
-        for rows, ids in _id_batches(extras, len(columns["prediction"]), width=len(columns) + 2):
-            yield pa.table({"id": ids} | {name: _plain(column[rows]) for name, column in columns.items()})
-
-    _write_table(path, batches())
+    batches = _batches(len(ids), len(columns) + 2)
+    _write_table(path, (as_table(ids[rows], {name: each[rows] for name, each in columns.items()}) for rows in batches))
 
 
-def write_embeddings(path: Path, vectors: np.ndarray, extras: Mapping[str, np.ndarray]) -> None:
+def write_embeddings(path: Path, ids: pa.Array, vectors: np.ndarray) -> None:
     """Write `[nodes, width]` vectors, which may be a mapped file, a slice at a time.
 
     A `.npy` file holds them alone. Parquet has the columns `id` and `embedding`, and CSV `id`, `e0`, `e1` and so on.
@@ -62,45 +54,31 @@ def write_embeddings(path: Path, vectors: np.ndarray, extras: Mapping[str, np.nd
     check_output(path, EMBEDDING_SUFFIXES)
     suffix, width = path.suffix.lower(), vectors.shape[1]
 
-    def batches() -> Iterator[pa.Table]:
-        for rows, ids in _id_batches(extras, len(vectors), width):
-            block = _floats(vectors[rows])
-            if suffix == ".parquet":
-                yield pa.table({"id": ids, "embedding": pa.FixedSizeListArray.from_arrays(block.reshape(-1), width)})
-            else:
-                yield pa.table({"id": ids} | {f"e{index}": block[:, index] for index in range(width)})
+    def columns(block: np.ndarray) -> Columns:
+        if suffix == ".csv":
+            return vector_columns(block)
+        return {"embedding": pa.FixedSizeListArray.from_arrays(block.reshape(-1), width)}
 
     if suffix == ".npy":
         with written_aside(path) as aside:
             write_array(aside, vectors)
     else:
-        _write_table(path, batches())
+        _write_table(path, (as_table(ids[rows], columns(vectors[rows])) for rows in _batches(len(ids), width)))
 
 
-def _plain(column: np.ndarray | pa.Array) -> np.ndarray | pa.Array:
-    return column.dictionary_decode() if isinstance(column, pa.DictionaryArray) else column
+def vector_columns(vectors: np.ndarray) -> Columns:
+    return {f"e{index}": vectors[:, index] for index in range(vectors.shape[1])}
 
 
-def _floats(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values, np.promote_types(values.dtype, np.float32))
+def as_table(ids: pa.Array, columns: Columns) -> pa.Table:
+    plain = {name: c.dictionary_decode() if isinstance(c, pa.DictionaryArray) else c for name, c in columns.items()}
+    return pa.table({"id": ids, **plain})
 
 
-def _id_batches(extras: Mapping[str, np.ndarray], count: int, width: int) -> Iterator[tuple[slice, pa.Array]]:
-    """At least one batch, so that a file without rows still gets its header."""
-    ids = pa.array(extras["id_numbers"]) if "id_numbers" in extras else None
-    if "id_offsets" in extras:
-        offsets, data = (pa.py_buffer(np.ascontiguousarray(extras[name])) for name in ("id_offsets", "id_bytes"))
-        try:
-            ids = pa.LargeStringArray.from_buffers(len(extras["id_offsets"]) - 1, offsets, data)
-            ids.validate(full=True)
-        except pa.ArrowException as error:
-            raise HetaError(f"The saved ids are damaged ({error}). Copy the run again, or train again.") from error
-        if len(ids) != count:
-            raise HetaError(f"There are {len(ids):,} saved ids for {count:,} nodes. Use the data of this run.")
+def _batches(count: int, width: int) -> Iterator[slice]:
+    """At least one, so that a file without rows still gets its header."""
     step = max(1, _BATCH_CELLS // width)
-    for start in range(0, max(count, 1), step):
-        rows = slice(start, min(start + step, count))
-        yield rows, pa.array(np.arange(rows.start, rows.stop)) if ids is None else ids[rows]
+    return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 
 def _write_table(path: Path, batches: Iterator[pa.Table]) -> None:

@@ -1,6 +1,6 @@
 """Drawing neighbors from one part's relations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from heta_pyg.data.edges import CSC
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.kernels.csc import mark_sources
 from heta_pyg.kernels.hashing import key_of
+from heta_pyg.kernels.jit import frozen
 from heta_pyg.kernels.sample import draw_places, keep_window, read_places
 from heta_pyg.partitioning.plan import Part, Plan
 
@@ -65,6 +67,14 @@ class NeighborLists:
                 indptr, places, self._skipped[relation][nodes], lists.indptr[nodes + 1] - starts
             )
         return indptr, read_places(indptr, places, starts, lists.indices), counts
+
+    def mark_neighbors(
+        self, layer: int, node_type: NodeType, nodes: np.ndarray, marks: Mapping[NodeType, np.ndarray]
+    ) -> None:
+        """Mark, by type, all the nodes that a layer reads for these through the relations held here."""
+        for relation in self._plan.layers[layer]:
+            if relation[2] == node_type and (lists := self._lists.get(relation)) is not None:
+                mark_sources(marks[relation[0]], frozen(lists.indptr), frozen(lists.indices), frozen(nodes))
 
     def whole_lists(self, layer: int, node_type: NodeType) -> list[np.ndarray]:
         """The `indptr` of each relation held here that a layer uses into a type."""

@@ -3,9 +3,12 @@
 import pkgutil
 from importlib import import_module
 
+import numpy as np
+
 from heta_pyg import tasks
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.tasks.splits import Splits, moved
 from heta_pyg.tasks.task import Task, TaskSettings
 
 _USUAL = "classification"
@@ -29,7 +32,7 @@ def column_kind(settings: TaskSettings) -> str | None:
     return None if settings.task is None else known[settings.task].kind
 
 
-def make_task(dataset: Dataset, settings: TaskSettings) -> Task:
+def make_task(dataset: Dataset, settings: TaskSettings, earlier: Splits | None = None) -> Task:
     known = known_tasks()
     name = settings.task or next((name for name, task in known.items() if task.suits(dataset.labels)), _USUAL)
     if settings.metric not in (None, *known[name].metrics):
@@ -38,4 +41,15 @@ def make_task(dataset: Dataset, settings: TaskSettings) -> Task:
             f"--metric {settings.metric} does not score {name}, which is the task here. "
             f"{choices('', known[name].metrics)} Or pass --task {' or '.join(others)}."
         )
-    return known[name](dataset, settings)
+    return known[name](dataset, settings, earlier)
+
+
+def later_task(
+    dataset: Dataset, trained_on: Dataset, numbers: np.ndarray, settings: TaskSettings, trains: bool
+) -> Task:
+    """For data that conforms to a model's. `numbers` has each target node's number in `trained_on`, or -1."""
+    if not trains:
+        return make_task(trained_on, settings).answering(dataset, numbers)
+    task = make_task(dataset, settings, moved(trained_on.labels.splits or {}, numbers))
+    task.check_fits(trained_on)
+    return task

@@ -129,7 +129,7 @@ class MultiLabel(Task):
         return [Bars("F1 by class", table.names, f1.tolist()), table] if f1.any() else [table]
 
     def _names(self) -> list[str]:
-        return list(self.labels.names or map(str, range(self.outputs)))
+        return list(self.labels.names[: self.outputs] or map(str, range(self.outputs)))
 
     def _joined(self, on: np.ndarray) -> pa.Array:
         offsets = np.concatenate([[0], np.cumsum(on.sum(1))])

@@ -1,6 +1,6 @@
 """A model's answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from heta_pyg.errors import HetaError
 
 @dataclass(frozen=True)
 class Predictions:
-    """A row for each of the sorted target nodes `ids`. What a task does not give, or was not asked for, is None.
+    """A row for each target node in `ids`, which are numbers. What a task does not give, or was not asked for, is None.
 
     Attributes:
         classes: The likeliest class. For multi-label, `[nodes, classes]` of whether each is on.
@@ -35,6 +35,8 @@ class Predictions:
                 f"These predictions lack {missing:,} of the {len(ids):,} nodes to be scored. "
                 f"Predict for all of them, or pass no predictions."
             )
-        places = np.searchsorted(self.ids, ids)
-        arrays = {name: array for name, array in vars(self).items() if array is not None and name != "vectors"}
-        return Predictions(**{name: array[places] for name, array in arrays.items()})
+        order = np.argsort(self.ids, kind="stable")
+        return replace(self, vectors=None).at(order[np.searchsorted(self.ids, ids, sorter=order)])
+
+    def at(self, places: np.ndarray) -> "Predictions":
+        return Predictions(**{name: array[places] for name, array in vars(self).items() if array is not None})

@@ -1,10 +1,13 @@
 """A number for each case."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import torch
 from torch import Tensor
 
+from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.labels import FEW_CLASSES, Labels
 from heta_pyg.errors import HetaError
 from heta_pyg.tasks.figures import Figure, Points, evenly
@@ -56,7 +59,7 @@ class Regression(Task):
             raise HetaError("--balance weights classes, and the task here is regression. Leave it out.")
         self.outputs = 1
         self.mean, self.median = float(training.mean()), float(np.median(training))
-        self.scale = float(training.std()) or 1.0
+        self.center, self.scale = self.labels.scale or (self.mean, float(training.std()) or 1.0)
         negative = training[training < 0]
         is_lone_mark = len(negative) > 1 and (negative == negative[0]).all() and negative[0] % 1 == 0
         if is_lone_mark and len(np.unique(training)) > FEW_CLASSES:
@@ -70,23 +73,32 @@ class Regression(Task):
 
     def targets(self, cases: np.ndarray) -> Tensor:
         """`[cases, 1]`, as the model's outputs are."""
-        return torch.from_numpy((self.values[cases, None] - self.mean) / self.scale)
+        return torch.from_numpy((self.values[cases, None] - self.center) / self.scale)
 
     def known(self) -> Known:
         training = self.splits["train"]
-        return KnownAmounts(training, np.column_stack([self.targets(training).numpy(), np.ones(len(training))]), 2)
+        amounts = self.targets(training).numpy()[:, 0]
+        sums = len(amounts), amounts.sum(), np.square(amounts).sum()
+        return KnownAmounts(training, np.column_stack([amounts, np.ones(len(training))]), 2, sums)
+
+    def as_fitted(self) -> Dataset:
+        dataset = super().as_fitted()
+        return replace(dataset, labels=replace(dataset.labels, names=(), scale=(self.center, self.scale)))
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return self._losses(outputs, targets).sum()
 
     def answer(self, outputs: Tensor, cases: np.ndarray, details: bool) -> dict[str, Tensor]:
         outputs = outputs.double()
-        return {"values": outputs[:, 0] * self.scale + self.mean, "losses": self._losses(outputs, self.targets(cases))}
+        return {
+            "values": outputs[:, 0] * self.scale + self.center,
+            "losses": self._losses(outputs, self.targets(cases)),
+        }
 
     def trivial(self, cases: np.ndarray, metric: str) -> Predictions:
         """The training median for absolute errors, and the mean for squared ones."""
         constant = self.median if "mae" in (metric, self.metric if metric == "loss" else None) else self.mean
-        outputs = torch.full((len(cases), 1), (constant - self.mean) / self.scale, dtype=torch.float64)
+        outputs = torch.full((len(cases), 1), (constant - self.center) / self.scale, dtype=torch.float64)
         losses = self._losses(outputs, self.targets(cases)).numpy()
         return Predictions(cases, values=np.full(len(cases), constant), losses=losses)
 

@@ -53,7 +53,19 @@ def labelled_splits(
     return splits
 
 
-def overlaps(target: NodeType, splits: Splits) -> Iterator[str]:
+def moved(splits: Mapping[str, np.ndarray], numbers: np.ndarray) -> Splits:
+    """The splits in a later numbering, which has each case's earlier number, or -1."""
+    return {name: np.flatnonzero(np.isin(numbers, cases)) for name, cases in splits.items()}
+
+
+def overlaps(target: NodeType, splits: Splits, before: Splits | None) -> Iterator[str]:
+    """Between the splits, and with what trained the model `before`."""
+    for name in ("val", "test") if before else ():
+        if before and (seen := np.count_nonzero(np.isin(splits[name], before["train"]))):
+            yield (
+                f"{seen:,} of the {len(splits[name]):,} {name} nodes of {target!r} trained the model that this run "
+                f"starts from, so the {name} scores are too good. Keep them in the training split."
+            )
     for earlier, later in combinations(SPLITS, 2):
         if shared := np.count_nonzero(np.isin(splits[later], splits[earlier])):
             yield (

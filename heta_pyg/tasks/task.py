@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +16,7 @@ from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.heterodata import chosen_nodes
 from heta_pyg.data.labels import SPLITS, Labels
 from heta_pyg.data.schema import NodeIds, NodeType
+from heta_pyg.data.user_ids import order_by_id
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.hashing import key_of, shuffled
 from heta_pyg.rules import CURRENT_RULES, FIRST_RULES
@@ -21,7 +24,7 @@ from heta_pyg.tasks.figures import Figure
 from heta_pyg.tasks.known import Known
 from heta_pyg.tasks.metrics import Scores, merit_of, rounded
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.tasks.splits import distinct, labelled_splits, overlaps, seeded_splits
+from heta_pyg.tasks.splits import Splits, distinct, labelled_splits, moved, overlaps, seeded_splits
 
 Columns = dict[str, np.ndarray | pa.Array]
 
@@ -52,6 +55,7 @@ class Task(ABC):
         metric: The one that picks the best model.
         notes: What users should be told about their labels.
         doubts: Reasons not to trust the scores, which are told beside them.
+        trained: For a task that only answers, the one that was fitted, and each case's number there.
     """
 
     by_name: ClassVar[dict[str, type["Task"]]] = {}
@@ -59,21 +63,26 @@ class Task(ABC):
     kind: ClassVar[str]
     metrics: ClassVar[tuple[str, ...]]
     outputs: int
+    trained: tuple["Task", np.ndarray] | None = None
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             Task.by_name[cls.name] = cls
 
-    def __init__(self, dataset: Dataset, settings: TaskSettings) -> None:
+    def __init__(self, dataset: Dataset, settings: TaskSettings, earlier: Splits | None = None) -> None:
+        """`earlier` has the splits that these cases were in when the model was trained before."""
         self.dataset, self.settings = dataset, settings
         self.labels, self.target = dataset.labels, dataset.target
         self.roots: tuple[NodeType, ...] = (self.target,)
         self.count = dataset.graph.schema.nodes[self.target].count
         self.notes: list[str] = []
         self.values, self.labelled = self.read_labels()
-        given = self._draw_splits() if self.labels.splits is None else self.labels.splits
+        self.are_splits_drawn = self.labels.splits is None or self.labels.are_splits_drawn
+        given = self.labels.splits
+        if given is None or (self.are_splits_drawn and earlier is not None):
+            given = self._draw_splits(earlier or {})
         self.splits = labelled_splits(self.target, self.labelled, given, self.notes)
-        self.doubts = list(overlaps(self.target, self.splits))
+        self.doubts = list(overlaps(self.target, self.splits, earlier))
         self.fit(self.values[self.splits["train"]])
         self.metric = settings.metric or self.usual_metric()
 
@@ -176,6 +185,10 @@ class Task(ABC):
 
     # The same for all tasks.
 
+    def known_to_model(self) -> Known:
+        """The training answers. On later data they are still those that the model was trained with."""
+        return self.known() if self.trained is None else self.trained[0].known().renumbered(self.trained[1])
+
     def known(self) -> Known:
         training = self.splits["train"]
         return Known(training, self.targets(training).numpy(), self.outputs)
@@ -228,8 +241,44 @@ class Task(ABC):
 
     def with_splits(self) -> Dataset:
         """The dataset as a partition keeps it: with the drawn splits, if it had none."""
-        splits = self.splits if self.labels.splits is None else self.labels.splits
-        return replace(self.dataset, labels=replace(self.labels, splits=splits))
+        splits = self.splits if self.are_splits_drawn else self.labels.splits
+        return replace(self.dataset, labels=replace(self.labels, splits=splits, are_splits_drawn=self.are_splits_drawn))
+
+    def as_fitted(self) -> Dataset:
+        """The dataset as a run keeps it: one from which this same task can be made again."""
+        labels = replace(self.labels, values=self.values, splits=self.splits, classes=self.outputs)
+        return replace(self.dataset, labels=labels)
+
+    def answering(self, dataset: Dataset, numbers: np.ndarray) -> Self:
+        """This task as it was fitted, for later data. `numbers` has each case's number here, or -1."""
+        later = copy(self)
+        later.dataset, later.labels, later.count = dataset, dataset.labels, len(numbers)
+        later.notes, later.doubts, later.trained = [], [], (self, numbers)
+        later.values, later.labelled = later._labels_or_none(self.values)
+        later.splits = moved(self.splits, numbers)
+        if dataset.labels.splits is not None and not dataset.labels.are_splits_drawn:
+            given = dataset.labels.splits
+            later.splits = {
+                name: np.intersect1d(given.get(name, ()), range(later.count)).astype(np.int64) for name in SPLITS
+            }
+        return later
+
+    def differences(self, earlier: Dataset) -> Iterator[str]:
+        """From the labels and splits that `as_fitted` gave, for the same nodes."""
+        if not np.array_equal(self.values, earlier.labels.values, equal_nan=True):
+            yield f"The labels of {self.target!r} have changed."
+        for name, cases in (earlier.labels.splits or {}).items():
+            if not np.array_equal(self.splits[name], cases):
+                yield f"The {name} split has changed."
+
+    def check_fits(self, earlier: Dataset) -> None:
+        """Refuse labels for which a model of the earlier ones has no output."""
+        if self.outputs != (outputs := earlier.labels.classes):
+            new = f", such as {self.labels.names[outputs]!r}" if len(self.labels.names) > outputs else ""
+            raise HetaError(
+                f"The labels of {self.target!r} have {self.outputs:,} classes{new}, and the model was trained on "
+                f"{outputs:,}. Leave the new ones unlabelled, or train a new model."
+            )
 
     def attributes(self) -> dict[str, Tensor]:
         """`y` and the masks, as a `HeteroData` has them."""
@@ -240,11 +289,23 @@ class Task(ABC):
     def _metrics_on(self, split: str) -> list[str]:
         return list(dict.fromkeys([self.metric, *self.reported_metrics()])) if len(self.cases_of(split)) else []
 
-    def _draw_splits(self) -> dict[str, np.ndarray]:
-        order = np.arange(self.count) if self.labels.order is None else self.labels.order
-        stratified = self.settings.rules > FIRST_RULES and self.labelled.any()
+    def _labels_or_none(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with suppress(HetaError):
+            values, labelled = self.read_labels()
+            if values.ndim == like.ndim and values.shape[1:] >= like.shape[1:]:
+                return values[:, : like.shape[1]] if like.ndim == 2 else values, labelled
+        none = np.nan if like.dtype.kind == "f" else -1
+        return np.full((self.count, *like.shape[1:]), none, like.dtype), np.zeros(self.count, bool)
+
+    def _draw_splits(self, earlier: Splits) -> Splits:
+        """A case that was in a split before stays there, or the scores would be on cases that trained the model."""
+        order, is_new = order_by_id(self.dataset.ids.get(self.target), self.count), self.labelled.copy()
+        for cases in earlier.values():
+            is_new[cases] = False
+        stratified = self.settings.rules > FIRST_RULES and is_new.any()
         strata_of = (lambda cases: self.strata(self.values[cases])) if stratified else np.zeros_like
-        return seeded_splits(order[self.labelled[order]], strata_of)
+        drawn = seeded_splits(order[is_new[order]], strata_of)
+        return {name: np.concatenate([cases, earlier.get(name, cases[:0])]) for name, cases in drawn.items()}
 
 
 def named(numbers: np.ndarray, names: tuple[str, ...]) -> pa.Array:

@@ -6,12 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-import torch
-
 from heta_pyg.files import damaged, read_stamped, write_json
 from heta_pyg.tasks.metrics import Scores, rounded
-from heta_pyg.training.engine import Engine
-from heta_pyg.training.snapshots import Snapshot, write_snapshot
+from heta_pyg.training.snapshots import Snapshot, State, write_snapshot
 
 CHECKPOINT, SNAPSHOTS, FORMAT, VERSION = "checkpoint.json", "snapshots", "heta_pyg checkpoint", 2
 
@@ -72,18 +69,18 @@ class Checkpoint:
         best = self.best()
         return next(snapshot for snapshot in self.snapshots if snapshot.step == (best.step if best else self.step))
 
-    def save(self, run: Path, step: int, engine: Engine, optimizer: torch.optim.Optimizer) -> None:
+    def save(self, run: Path, step: int, state: State) -> None:
         """Write a snapshot beside the earlier ones, then point to it, then delete what is no longer needed."""
         kept = {step, *(best.step for best in (self.best(), self.best(scheduled_only=True)) if best)}
         snapshots = [snapshot for snapshot in self.snapshots if snapshot.step in kept]
-        fresh = []
+        fresh, ranks = [], state.store.ranks
         try:
             if self.step != step:
-                fresh = [engine.ranks.gather_json(f"{SNAPSHOTS}/step-{step}-{uuid.uuid4().hex[:8]}")[0]]
-                snapshots.append(write_snapshot(run, fresh[0], step, engine, optimizer))
+                fresh = [ranks.gather_json(f"{SNAPSHOTS}/step-{step}-{uuid.uuid4().hex[:8]}")[0]]
+                snapshots.append(write_snapshot(run, fresh[0], step, state))
             fresh = []  # From here on the file on disk may name the new snapshot.
-            with engine.ranks.together():
-                if engine.rank == 0:
+            with ranks.together():
+                if ranks.rank == 0:
                     write_json(run / CHECKPOINT, self._to_json(snapshots))
         finally:
             for name in fresh:

@@ -7,9 +7,10 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice, tee
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 from heta_pyg.averaging.spread import average
 from heta_pyg.cache.store import InputStore, StoreSettings
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.schema import NodeType
 from heta_pyg.data.sources import Data, short_name
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
@@ -34,11 +36,19 @@ from heta_pyg.training.feed import Feed, Job
 from heta_pyg.training.gradients import sum_gradients
 from heta_pyg.training.inexact import InexactModules, describe
 from heta_pyg.training.problem import pose
+from heta_pyg.training.saved import load_model, save_model
+from heta_pyg.training.snapshots import RowsLeftOutWarning, State
 from heta_pyg.training.stages import Stages
 from heta_pyg.training.startup import check_agreement, place, with_shared_lists
+from heta_pyg.training.trained_on import LaterData
 
 # Pre-sampling for the cache takes two epochs, or this many batches if that is less.
 _PRESAMPLED_BATCHES = 256
+_Chunk = TypeVar("_Chunk")
+
+
+def _warn_of_rows(message: str, *_: object) -> None:
+    warnings.warn(message, RowsLeftOutWarning, stacklevel=4)
 
 
 class Engine:
@@ -70,7 +80,7 @@ class Engine:
         notes: What `heta train` would say about the data.
     """
 
-    def __init__(self, data: Data, scratch: str | os.PathLike[str] | None = None, **options: Any) -> None:
+    def __init__(self, data: Data | LaterData, scratch: str | os.PathLike[str] | None = None, **options: Any) -> None:
         with ExitStack() as stack:
             given = make_options(options)
             self.ranks = stack.enter_context(joined(given.timeout))
@@ -82,6 +92,8 @@ class Engine:
             self._take_a_part()
             self._load_the_part(stack)
             self._warm_cache()
+            self._watch_state_dicts()
+            self._kept_layers: inference.LayerWise | None = None
             self._inexact = InexactModules(self.model, self.device) if self.ranks.size > 1 else None
             self._cleanup = stack.pop_all()
 
@@ -179,17 +191,47 @@ class Engine:
             raise HetaError(f"The task here is {self.task.name}, which has no accuracy. Call scores({split!r}).")
         return self.scores(split, predictions).get("accuracy")
 
+    def save(self, folder: str | os.PathLike[str], optimizer: torch.optim.Optimizer | None = None) -> None:
+        """Write the weights, the learned rows with their Adam state, and any optimizer's, over an earlier save."""
+        save_model(Path(folder), self.state(optimizer), self.task)
+
+    def load(self, folder: str | os.PathLike[str], optimizer: torch.optim.Optimizer | None = None) -> None:
+        """Read what `save` wrote on any number of ranks, or a run's best model. Rows are matched by id."""
+        load_model(Path(folder), self.state(optimizer), self.task)
+
     def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[inference.Scored]:
         """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
-        options, was_training = self.options, self.model.training
+        options = self.options
         fanout = None if self.model.spec.paths else fanout
         if fanout is None and self.infers_by_layer:
-            chunks = inference.LayerWise(self.model, self.feed, self.scratch).run(ids) if len(ids) else iter(())
+            chunks = self._layers().run(ids)
         else:
             # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
             fanout = fanout or self._fanout
             size = max(1, int(options.batch_size * min(1.0, abs(math.prod(self._fanout) / math.prod(fanout)))))
             chunks = inference.sampled(self.model, self.feed, ids, fanout, size, options.seed)
+        return self._evaluating(chunks)
+
+    def vectors_of(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray | None:
+        """On rank 0, the vectors of sorted nodes of a type that is not the target."""
+        width = self.model.spec.widths(inference.last_layer_of(self.plan, node_type) + 1)[node_type]
+        answers = Answers(self.ranks, ids, {"vectors": torch.zeros(0, width)}, self.scratch, only_on_first={"vectors"})
+        for own, rows in self._evaluating(self._layers().vectors(node_type, ids)):
+            answers.add(own, {"vectors": rows.float().cpu()})
+        return answers.arrays.get("vectors")
+
+    def keep_layers(self) -> None:
+        """Promise that the model will not change, so that what one answer computes can serve the next."""
+        self._kept_layers = self._layers()
+
+    def state(self, optimizer: torch.optim.Optimizer | None = None) -> State:
+        return State(self.model, self.store, optimizer)
+
+    def _layers(self) -> inference.LayerWise:
+        return self._kept_layers or inference.LayerWise(self.model, self.feed, self.scratch)
+
+    def _evaluating(self, chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
+        was_training = self.model.training
         self.model.eval()
         try:
             while True:
@@ -201,13 +243,15 @@ class Engine:
         finally:
             self.model.train(was_training)
 
-    def _read_and_plan(self, data: Data, given: Mapping[str, Any]) -> None:
+    def _read_and_plan(self, data: Data | LaterData, given: Mapping[str, Any]) -> None:
         problem = pose(data, given, self.scratch, self.ranks.size)
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
         self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
         self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()
         self.graph_plan, self._fanout = problem.graph_plan, problem.fanout
-        self.source = short_name(data)
+        self.source = short_name(data.data if isinstance(data, LaterData) else data)
+        self.matching, self.unknown_to_model = problem.matching, list(problem.unknown_to_model)
+        self.differences = [*problem.differences, *problem.unknown_to_model]
         self.digest = self.task.digest()
         self.autocast()  # Refuses a precision that the device lacks.
 
@@ -230,7 +274,7 @@ class Engine:
     def _averages(self) -> Graph:
         task, paths = self.task, self.model.spec.paths
         held = [self.placement.part(rank).rows.get(task.target, range(0)) for rank in range(self.ranks.size)]
-        return average(self.dataset, task.known(), paths, self.ranks, held, self.scratch)
+        return average(self.dataset, task.known_to_model(), paths, self.ranks, held, self.scratch)
 
     def _steps(self, epoch: int, *purpose: str) -> Iterator[tuple[np.ndarray, Job]]:
         """The cases of each step, and the job of sampling for them."""
@@ -252,6 +296,15 @@ class Engine:
             steps = chain(self._steps(0, "cache"), self._steps(1, "cache"))
             jobs = (job for _, job in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
             self.store.warm(self.feed.draw(job, self._fanout, stage=False).request for job in jobs)
+
+    def _watch_state_dicts(self) -> None:
+        learned = [node_type for node_type in self.plan.types(-1) if not self.plan.schema.nodes[node_type].width]
+        message = (
+            f"The model's state_dict has none of the learned rows of {', '.join(map(repr, learned))}, so these weights "
+            f"now meet other rows than they were trained with. Use Engine.save and Engine.load, which keep both."
+        )
+        if learned:
+            self.model.register_load_state_dict_post_hook(partial(_warn_of_rows, message))
 
     def _warn_if_inexact(self) -> None:
         if self._inexact is not None:

@@ -98,7 +98,7 @@ def _scores(task: Task, split: str, predictions: Predictions) -> dict[str, Any]:
 def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> Predictions:
     extras, splits, options = engine.dataset.extras, engine.task.splits, engine.options
     if (best := checkpoint.best_snapshot()).step != checkpoint.step:
-        load_snapshot(folder, best, engine, None)
+        load_snapshot(folder, best, engine.state())
     # A graph without the hidden splits submits its own test split in place of the first.
     hidden = {name: extras[name] for name in options.submit if name in extras}
     hidden = hidden or dict.fromkeys(options.submit[:1], splits["test"])

@@ -1,28 +1,32 @@
 """Where the data, the task, the model and the plan meet, before any rank starts to work."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from heta_pyg.averaging.paths import PathSettings, choose_paths
 from heta_pyg.averaging.spread import averaged_schema
+from heta_pyg.data.conform import conform
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import prepare
+from heta_pyg.data.differences import Matching, graph_differences, match_nodes
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.sources import Data, ReadSettings, is_partition, read_data
+from heta_pyg.data.reading import Reading
+from heta_pyg.data.sources import Data, is_partition, read_data
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.plan import Plan
-from heta_pyg.partitioning.planner import meta_plan, plan_for, whole_plan
+from heta_pyg.partitioning.planner import as_planned_for, meta_plan, plan_for, whole_plan
 from heta_pyg.partitioning.reach import reach_notes
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.traits import ModelTraits
-from heta_pyg.tasks.choice import column_kind, make_task
+from heta_pyg.tasks.choice import column_kind, later_task, make_task
 from heta_pyg.tasks.task import Task, TaskSettings
 from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
+from heta_pyg.training.trained_on import LaterData
 
 # A step on averages has one block, of the seeds alone.
 _NO_NEIGHBORS = (1,)
@@ -36,6 +40,9 @@ class Problem:
         options: Those given, over what the data remembers and the defaults.
         plan: Who holds and computes what in a step, whose layers sample `fanout`.
         graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages.
+        matching: For later data, each node's number in the data that the model was trained on.
+        differences: How later data differs from that in its nodes, edges and features.
+        unknown_to_model: What it has that the model has never seen, and what becomes of that.
     """
 
     dataset: Dataset
@@ -46,6 +53,9 @@ class Problem:
     plan: Plan
     fanout: tuple[int, ...]
     graph_plan: Plan
+    matching: Matching | None = None
+    differences: Sequence[str] = ()
+    unknown_to_model: Sequence[str] = ()
 
     def notes(self) -> list[str]:
         """All that users should be told about their data before they rely on a run."""
@@ -53,10 +63,23 @@ class Problem:
         return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
 
 
-def pose(data: Data, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
+def pose(data: Data | LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
     """Plan for this many ranks, by default one for each part. `scratch` is for what a recipe derives from the graph."""
     dataset, options = _open(data, given, scratch)
-    task = make_task(dataset, options.pick(TaskSettings))
+    if not isinstance(data, LaterData):
+        return _planned(dataset, options, make_task(dataset, options.pick(TaskSettings)), ranks)
+    earlier = data.trained_on
+    dataset, unknown = conform(dataset, earlier)
+    matching = match_nodes(dataset, earlier)
+    task = later_task(dataset, earlier, matching[dataset.target], options.pick(TaskSettings), data.trains)
+    problem = _planned(dataset, options, task, ranks)
+    if options.untied and not problem.model.spec.paths:
+        problem = replace(problem, plan=as_planned_for(earlier.graph.schema, problem.plan))
+    differences = list(graph_differences(dataset, earlier, matching))
+    return replace(problem, matching=matching, differences=differences, unknown_to_model=unknown)
+
+
+def _planned(dataset: Dataset, options: Options, task: Task, ranks: int | None) -> Problem:
     if reads_averages(options.model):
         return _on_averages(dataset, options, task, ranks)
     schema, settings = dataset.graph.schema, options.pick(PlanSettings)
@@ -71,7 +94,7 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
     """The graph is split by sub-metatree for averaging. For the steps, the ranks divide the target's nodes."""
     schema, settings, path_settings = dataset.graph.schema, options.pick(PlanSettings), options.pick(PathSettings)
     deepest = whole_plan(schema, task.roots, replace(settings, fanout=(-1,) * max(path_settings.hops)))
-    paths = choose_paths(schema, task.target, task.known().width, deepest.metapaths, path_settings)
+    paths = choose_paths(schema, task.target, task.known_to_model().width, deepest.metapaths, path_settings)
     averaged = averaged_schema(schema, task.target, paths)
     model_settings = replace(options.pick(ModelSettings), fanout=_NO_NEIGHBORS)
     model = build_model(averaged, task.roots, task.outputs, model_settings, paths)
@@ -83,14 +106,17 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
     return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, meta_plan(deepest, len(plan.parts)))
 
 
-def _open(data: Data, given: Mapping[str, Any], scratch: Path) -> tuple[Dataset, Options]:
+def _open(data: Data | LaterData, given: Mapping[str, Any], scratch: Path) -> tuple[Dataset, Options]:
     options, remembered = make_options(given), None
-    kind = column_kind(options.pick(TaskSettings))
+    reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules)
+    if isinstance(data, LaterData):
+        reading = replace(reading, encodings=data.trained_on.encodings, trains=data.trains)
+        data = data.data
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options
     else:
-        dataset = read_data(data, options.pick(ReadSettings), kind)
+        dataset = read_data(data, reading, options.root, options.download)
     options = make_options(given, remembered, dataset.about.get("benchmark"))
     if options.target not in (None, dataset.target):
         raise HetaError(

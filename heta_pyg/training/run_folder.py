@@ -1,8 +1,9 @@
 """A run's folder: what it was started with, and its log of steps. `docs/formats.md` has the layout."""
 
 import json
+import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,11 +15,12 @@ from heta_pyg import __version__
 from heta_pyg.data.sources import MANIFEST, Data, lasting_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
-from heta_pyg.options import MODEL_OPTIONS, flag
+from heta_pyg.options import MODEL_OPTIONS, flag, make_options
 from heta_pyg.partitioning.write import write_partition
 from heta_pyg.rules import FIRST_RULES
 from heta_pyg.training.checkpoint import CHECKPOINT, SNAPSHOTS
 from heta_pyg.training.engine import Engine
+from heta_pyg.training.trained_on import TRAINED_ON
 
 RUN, STEPS, RESULT, FORMAT, VERSION = "run.json", "steps.jsonl", "result.json", "heta_pyg run", 2
 SCRATCH, GRAPH_COPY, _LOCK = "scratch", "graph-copy", ".lock"
@@ -56,13 +58,14 @@ def read_run(folder: Path) -> dict[str, Any]:
     return record
 
 
-def resumed_options(record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def resumed_options(folder: Path, record: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """The run's own options, under those that are given now."""
     length = {} if given.keys() & record["length"].keys() else record["length"]
     parts = {"parts": len(record["teams"])} if record["teams"] else {}
     kept = {**record["options"], **record["reading"], **length, **parts}
-    if given.get("task", kept["task"]) != kept["task"]:
-        del kept["metric"]  # So that the task is named as what differs.
+    for name in given.keys() & {"target", "task"}:  # These decide how the data is read, so they cannot wait for it.
+        if (now := getattr(make_options(given), name)) != kept[name]:
+            raise other_option(folder, name, kept[name], now)
     return {**{name: value for name, value in kept.items() if value is not None}, **given}
 
 
@@ -82,24 +85,37 @@ def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
             "root": root and str(Path(root).expanduser().resolve()),
             **engine.options.to_json(("eval", "patience", "rules")),
         },
+        "unknown_to_model": engine.unknown_to_model,
         "teams": list(parts.values()) if engine.options.untied else None,
     }
     return json.loads(json.dumps(record, default=lambda number: number.item()))
 
 
-def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    changed = [name for name, value in stored["options"].items() if current["options"][name] != value]
-    # Another task has another digest, and is then the cause.
-    if stored["graph"] != current["graph"] and "task" not in changed:
+def check_same_run(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any], changes: Sequence[str]) -> None:
+    """`changes` are those that are known in the data."""
+    check_options(folder, stored, current)
+    if changes or stored["graph"] != current["graph"]:
         raise HetaError(
             f"The run in {folder} was trained on another graph ({stored['data'] or 'passed from Python'}). "
-            f"Give the same data, or start a new run with another --out."
+            f"{' '.join([*changes, ''])}Give the same data, or go on from its model with --from and another --out."
         )
-    for name in changed:
-        raise HetaError(
-            f"The run in {folder} has {flag(name)} {stored['options'][name]}, not {current['options'][name]}. "
-            f"Leave out {flag(name)}, or start a new run with another --out."
-        )
+    check_teams(folder, stored, current)
+
+
+def check_options(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    for name, value in stored["options"].items():
+        if current["options"][name] != value:
+            raise other_option(folder, name, value, current["options"][name])
+
+
+def other_option(folder: Path, name: str, then: object, now: object) -> HetaError:
+    return HetaError(
+        f"The run in {folder} has {flag(name)} {then}, not {now}. "
+        f"Leave out {flag(name)}, or start a new run with another --out."
+    )
+
+
+def check_teams(folder: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
     if stored["teams"] != current["teams"]:
         raise HetaError(
             f"The run in {folder} is --untied, so it works only on the {len(stored['teams'])} parts that it was "
@@ -130,10 +146,13 @@ def start_run(folder: Path, record: dict[str, Any], step: int) -> None:
         (folder / CHECKPOINT).unlink(missing_ok=True)
         for snapshot in (folder / SNAPSHOTS).glob("step-*"):
             shutil.rmtree(snapshot, ignore_errors=True)
+        shutil.rmtree(folder / TRAINED_ON, ignore_errors=True)
         if record["data"] != lasting_name(folder / GRAPH_COPY):
             shutil.rmtree(folder / GRAPH_COPY, ignore_errors=True)
     (folder / RESULT).unlink(missing_ok=True)
-    write_json(folder / RUN, record)
+    source = record["data"]
+    from_run = os.path.relpath(source, folder.resolve()) if source and Path(source).is_absolute() else None
+    write_json(folder / RUN, record | {"data_from_run": from_run})
     lines = (folder / STEPS).read_bytes().splitlines(keepends=True)[:step] if (folder / STEPS).exists() else []
     with written_aside(folder / STEPS) as aside:
         aside.write_bytes(b"".join(line for line in lines if line.endswith(b"\n")))
@@ -155,9 +174,11 @@ def find_data(folder: Path, record: Mapping[str, Any]) -> Data:
         return folder / GRAPH_COPY
     if source is None:
         raise HetaError(f"The run in {folder} got its graph from Python. Pass the same graph as --data.")
-    if Path(source).is_absolute() and not Path(source).exists():
-        raise HetaError(f"The run's data {source} is gone. Give its new place as --data.")
-    return source
+    if not Path(source).is_absolute() or Path(source).exists():
+        return source
+    if (moved_along := record.get("data_from_run")) and (folder.resolve() / moved_along).exists():
+        return folder.resolve() / moved_along
+    raise HetaError(f"The run's data {source} is gone. Give its new place as --data.")
 
 
 def log_step(folder: Path, entry: Mapping[str, Any]) -> None:

@@ -1,21 +1,27 @@
 """The tensors of a checkpoint: weights, tables and their Adam state, stored by name and row and not by rank."""
 
-import math
 import os
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from heta_pyg.cache.store import InputStore
 from heta_pyg.cache.table import Table
+from heta_pyg.data.differences import Matching
 from heta_pyg.errors import HetaError
-from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, write_array
-from heta_pyg.training.engine import Engine
+from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, row_chunks, write_array
+
+
+class RowsLeftOutWarning(UserWarning):
+    """A model's `state_dict` was loaded, which has none of the learned rows that go with it."""
 
 
 @dataclass(frozen=True)
@@ -27,96 +33,130 @@ class Snapshot:
     files: list[dict[str, Any]]
 
 
-def write_snapshot(run: Path, name: str, step: int, engine: Engine, optimizer: torch.optim.Optimizer) -> Snapshot:
+@dataclass(frozen=True)
+class State:
+    """What a snapshot is of, on one rank."""
+
+    model: nn.Module
+    store: InputStore
+    optimizer: torch.optim.Optimizer | None = None
+
+    @property
+    def copy(self) -> int:
+        """Tells apart the models of an untied run's teams."""
+        placement = self.store.placement
+        return placement.part(self.store.ranks.rank).team if placement.untied else 0
+
+
+def write_snapshot(run: Path, name: str, step: int, state: State) -> Snapshot:
     """Each rank writes what it is the first to hold. Every rank must call this."""
-    files = []
-    with engine.ranks.together():
+    files, ranks = [], state.store.ranks
+    with ranks.together():
         try:
             (run / name).mkdir(parents=True, exist_ok=True)
-            for entry in _write_files(run / name, engine, optimizer):
-                files.append({**entry, "copy": _copy_number(engine), "crc32": _checksum(run / name / entry["name"])})
+            for entry in _write_files(run / name, state):
+                files.append({**entry, "copy": state.copy, "crc32": _checksum(run / name / entry["name"])})
         except OSError as error:
             raise cannot_write(run / name, error) from error
-    return Snapshot(name, step, [entry for entries in engine.ranks.gather_json(files) for entry in entries])
+    return Snapshot(name, step, [entry for entries in ranks.gather_json(files) for entry in entries])
 
 
-def load_snapshot(run: Path, snapshot: Snapshot, engine: Engine, optimizer: torch.optim.Optimizer | None) -> None:
-    """Each rank reads the weights and the rows that it holds now, whoever wrote them."""
-    entries = [entry for entry in snapshot.files if entry["copy"] == _copy_number(engine)]
-    types = list(engine.graph.schema.nodes)
-    with engine.ranks.together():
+def load_snapshot(
+    run: Path, snapshot: Snapshot, state: State, matching: Matching | None = None, moments: bool = True
+) -> None:
+    """Each rank reads the weights and the rows that it holds now, whoever wrote them.
+
+    Args:
+        matching: Each node's row in the snapshot, if the graph has changed. One with none gets its table's mean.
+        moments: Whether the rows get their Adam state too.
+    """
+    folder, types = run / snapshot.folder, list(state.store.placement.plan.schema.nodes)
+    entries = [entry for entry in snapshot.files if entry["copy"] == state.copy]
+    with state.store.ranks.together():
         for entry in entries:
-            path = run / snapshot.folder / entry["name"]
             if "type" not in entry:
-                _load_weights(_verified(path, entry), engine, optimizer)
-            elif (table := engine.store.tables.get(types[entry["type"]])) is not None:
-                _load_rows(path, entry, table)
-        for table in engine.store.tables.values():
-            table.reload()
+                _load_weights(_verified(folder / entry["name"], entry), state)
+        for node_type, table in state.store.tables.items():
+            shards = [entry for entry in entries if entry.get("type") == types.index(node_type)]
+            held = np.arange(table.ids.start, table.ids.stop, table.ids.step)
+            _load_rows(folder, shards, table, held if matching is None else matching[node_type][held], moments)
 
 
-def _load_rows(path: Path, entry: dict[str, Any], table: Table) -> None:
-    table.steps, stored, held = entry["steps"], range(*entry["rows"]), table.ids
-    step = math.lcm(stored.step, held.step)
-    first = next(
-        (row for row in range(max(stored.start, held.start), held.stop)[:step] if row in stored and row in held), None
-    )
-    if first is not None:
-        count = len(range(first, min(stored.stop, held.stop), step))
-        source = map_array(_verified(path, entry), (len(stored), 3 * table.width))[
-            stored.index(first) :: step // stored.step
-        ]
-        table.slow[held.index(first) :: step // held.step][:count] = source[:count]
+def _load_rows(folder: Path, shards: Sequence[dict[str, Any]], table: Table, wanted: np.ndarray, moments: bool) -> None:
+    """`wanted` has the stored id for each of the table's rows, or -1."""
+    columns, unseen = table.width * (3 if moments else 1), np.flatnonzero(wanted < 0)
+    total, count = np.zeros(table.width), 0
+    for entry in shards:
+        stored = range(*entry["rows"])
+        offsets = wanted - stored.start
+        places = np.flatnonzero((offsets >= 0) & (wanted < stored.stop) & (offsets % stored.step == 0))
+        table.steps = entry["steps"] if moments else 0
+        if not len(places) and not len(unseen):
+            continue
+        source = map_array(_verified(folder / entry["name"], entry), (len(stored), 3 * table.width))
+        step = max(1, CHUNK_BYTES // (columns * source.itemsize))
+        for some in np.split(places, range(step, len(places), step)):
+            table.slow[some, :columns] = source[offsets[some] // stored.step, :columns]
+        if len(unseen):
+            total += sum(chunk[:, : table.width].sum(0, dtype=np.float64) for chunk in row_chunks(source))
+            count += len(stored)
+    table.slow[unseen] = np.append(total / max(1, count), np.zeros(2 * table.width))
+    table.reload()
 
 
-def _copy_number(engine: Engine) -> int:
-    """Tells apart the models of an untied run's teams."""
-    return engine.placement.part(engine.rank).team if engine.placement.untied else 0
-
-
-def _write_files(folder: Path, engine: Engine, optimizer: torch.optim.Optimizer) -> Iterator[dict[str, Any]]:
-    copy = _copy_number(engine)
-    if engine.rank == engine.placement.with_same_weights(engine.rank)[0]:
-        name = f"weights.copy-{copy}.safetensors"
+def _write_files(folder: Path, state: State) -> Iterator[dict[str, Any]]:
+    placement, rank = state.store.placement, state.store.ranks.rank
+    if rank == placement.with_same_weights(rank)[0]:
+        name = f"weights.copy-{state.copy}.safetensors"
         with (folder / name).open("wb") as file:
-            file.write(safetensors.torch.save(_weights(engine, optimizer)))
+            file.write(safetensors.torch.save(_weights(state)))
             file.flush()
             os.fsync(file.fileno())
         yield {"name": name}
-    for node_type, table in engine.store.tables.items():
-        if engine.placement.with_same_rows(node_type, engine.rank)[0] in engine.placement.local_team(engine.rank):
-            number, ids = list(engine.graph.schema.nodes).index(node_type), table.ids
-            name = f"table-{number}.rank-{engine.rank}.npy"
+    for node_type, table in state.store.tables.items():
+        if placement.with_same_rows(node_type, rank)[0] in placement.local_team(rank):
+            number, ids = list(placement.plan.schema.nodes).index(node_type), table.ids
+            name = f"table-{number}.rank-{rank}.npy"
             write_array(folder / name, table.state())
             yield {"name": name, "type": number, "rows": [ids.start, ids.stop, ids.step], "steps": table.steps}
 
 
-def _weights(engine: Engine, optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:
-    tensors = {f"model/{name}": value for name, value in engine.model.state_dict().items()}
-    for name, weight in engine.model.named_parameters():
-        tensors |= {f"adam/{key}/{name}": value for key, value in optimizer.state.get(weight, {}).items()}
+def _weights(state: State) -> dict[str, Tensor]:
+    tensors = {f"model/{name}": value for name, value in state.model.state_dict().items()}
+    for name, weight in state.model.named_parameters() if state.optimizer else ():
+        assert state.optimizer is not None
+        kept = state.optimizer.state.get(weight, {})
+        tensors |= {f"adam/{key}/{name}": value for key, value in kept.items() if isinstance(value, Tensor)}
     return {name: value.detach().to("cpu", copy=True).contiguous() for name, value in tensors.items()}
 
 
-def _load_weights(path: Path, engine: Engine, optimizer: torch.optim.Optimizer | None) -> None:
+def _load_weights(path: Path, state: State) -> None:
     tensors = safetensors.torch.load(path.read_bytes())
+    weights = {k.removeprefix("model/"): v for k, v in tensors.items() if k.startswith("model/")}
     try:
-        engine.model.load_state_dict(
-            {k.removeprefix("model/"): v for k, v in tensors.items() if k.startswith("model/")}
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RowsLeftOutWarning)
+            state.model.load_state_dict(weights)
     except RuntimeError as error:
         raise HetaError(
             f"The weights in {path} do not fit the model: {str(error).splitlines()[1].strip()[:300]} "
-            f"Use the model's code as it was when they were saved."
+            f"Use the model's code and options as they were when the weights were saved."
         ) from error
-    if optimizer is not None:
-        numbers = {name: number for number, (name, _) in enumerate(engine.model.named_parameters())}
-        state: dict[int, dict[str, Tensor]] = {}
-        for full_name, value in tensors.items():
-            if full_name.startswith("adam/"):
-                _, key, name = full_name.split("/", 2)
-                state.setdefault(numbers[name], {})[key] = value
-        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+    if state.optimizer is not None:
+        _load_optimizer(tensors, state.model, state.optimizer)
+
+
+def _load_optimizer(tensors: dict[str, Tensor], model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    names = {weight: name for name, weight in model.named_parameters()}
+    optimized = [weight for group in optimizer.param_groups for weight in group["params"]]
+    numbers = {names[weight]: number for number, weight in enumerate(optimized) if weight in names}
+    by_number = {n: kept for n, kept in optimizer.state_dict()["state"].items() if n not in numbers.values()}
+    for full_name, value in tensors.items():
+        if full_name.startswith("adam/"):
+            _, key, name = full_name.split("/", 2)
+            if name in numbers:
+                by_number.setdefault(numbers[name], {})[key] = value
+    optimizer.load_state_dict({**optimizer.state_dict(), "state": by_number})
 
 
 def _checksum(path: Path) -> int:

@@ -35,12 +35,19 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
     if paths := engine.model.spec.paths:
         yield f"Averaged along {len(paths)} metapaths, into {sum(path.width for path in paths):,} columns."
     yield from engine.notes
+    yield from engine.differences
     if not engine.options.no_eval:
         yield _choice_of_model(engine.task, schedule)
     if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
         yield f"Rank {', '.join(idle)} will idle: the plan has no work that it could share."
     if any(len(team) > 1 for team in engine.placement.teams[: len(engine.plan.parts)]):
         yield "There are more ranks than distinct parts, so those that share one split the seeds."
+
+
+def difference_lines(engine: Engine) -> Iterator[str]:
+    if engine.differences:
+        yield "The data differs from that of training:"
+        yield from (f"  {line}" for line in (*engine.differences, *engine.dataset.notes))
 
 
 def _choice_of_model(task: Task, schedule: Schedule) -> str:

@@ -54,7 +54,7 @@ class Trainer:
         if len(set(self.engine.ranks.gather_json(self.checkpoint.step))) > 1:
             raise HetaError(f"The ranks see different checkpoints in {self.folder}. Put it on a shared file system.")
         if self.checkpoint.snapshots:
-            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.engine, self.optimizer)
+            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.engine.state(self.optimizer))
             self.step = self.checkpoint.step
             self.display.say(f"Resuming after step {self.step}.")
         if self._goes_on():
@@ -173,4 +173,4 @@ class Trainer:
         self._losses = []
 
     def _save(self) -> None:
-        self.checkpoint.save(self.folder, self.step, self.engine, self.optimizer)
+        self.checkpoint.save(self.folder, self.step, self.engine.state(self.optimizer))

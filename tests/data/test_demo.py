@@ -1,6 +1,5 @@
 import sys
 
-import numpy as np
 import pytest
 
 import heta_pyg
@@ -27,8 +26,7 @@ def test_the_written_tables_are_the_demo(tmp_path, dataset):
 
 
 def test_known_players_have_their_positions(dataset):
-    ids = np.split(dataset.extras["id_bytes"], dataset.extras["id_offsets"][1:-1])
-    labels = {id.tobytes().decode(): label for id, label in zip(ids, task_of(dataset).values, strict=True)}
+    labels = dict(zip(dataset.ids["player"].to_pylist(), task_of(dataset).values, strict=True))
     names = list(dataset.labels.names)
     assert sorted(names) == sorted(POSITIONS.values())
     assert [names[labels[id]] for id in ("ruthba01", "youngcy01", "berrayo01")] == ["outfield", "pitcher", "catcher"]

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from heta_pyg import load_part, partition
+from tests.support import stores
 from tests.support.graphs import QUICK, awkward, losses, result
 from tests.support.processes import run_heta, run_ranks
 
@@ -116,3 +117,9 @@ def test_a_deeper_model_than_the_partition_holds_is_refused(heta, graph, tmp_pat
     heta("partition", graph, "--out", tmp_path / "parts", "--parts", 1, "--fanout", 5)
     outcome = heta("train", tmp_path / "parts", "--out", tmp_path / "run", "--fanout", "5,5", code=1)
     assert "Partition the graph again" in outcome.err
+
+
+def test_damaged_ids_are_named(heta, tmp_path):
+    heta("partition", stores.write(tmp_path, *stores.tables()), "--out", tmp_path / "parts", "--parts", 1)
+    np.save(path := tmp_path / "parts/part-0/ids-0.offsets.npy", np.load(path) * 9)
+    assert "ids-0.offsets.npy is damaged" in heta("train", tmp_path / "parts", "--out", tmp_path / "run", code=1).err

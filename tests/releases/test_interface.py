@@ -16,7 +16,8 @@ def test_released_names_arguments_and_flags_remain(path):
     current = interface()
     for name, released in json.loads(path.read_text()).items():
         assert name in current
-        assert {argument: current[name].get(argument, "gone") for argument in released} == released, name
+        for argument, usage in released.items():
+            assert current[name].get(argument, "gone") in (usage, usage and usage.removesuffix(", required")), name
         added = [argument for argument in current[name] if argument not in released]
         assert not [argument for argument in added if "required" in (current[name][argument] or "")], name
 

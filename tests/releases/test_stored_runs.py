@@ -49,6 +49,20 @@ def test_it_keeps_its_rules_once_this_release_has_written_to_it(stored, name):
     assert_finished(Path("runs", name), Path("expected", name))
 
 
+def test_a_run_that_kept_no_encodings_says_so_for_other_data_and_the_remedy_works(heta, stored):
+    later = shutil.copytree("no-split", "later")
+    pd.read_csv("later/users.csv")[::-1].to_csv("later/users.csv", index=False)
+    command = "predict", "runs/no-split", "--data", later, "--out", "later.csv"
+    assert "format version 1, or on its partitions, it has no encodings" in heta(*command, code=1).err
+    assert "no encodings" in heta("train", later, "--from", "runs/no-split", "--out", "next", code=1).err
+    heta("train", RUNS["no-split"], "--from", "runs/no-split", "--out", "next", "--epochs", 1, "--lr", 1e-12)
+    assert_predicts("next", "expected/no-split/stopped.csv")
+    heta("train", RUNS["no-split"], "--out", "runs/no-split", "--resume")
+    heta(*command)
+    expected = pd.read_csv("expected/no-split/finished.csv")[::-1].reset_index(drop=True)
+    pd.testing.assert_frame_equal(pd.read_csv("later.csv"), expected)
+
+
 def test_a_new_run_on_an_old_partition_has_that_partitions_split(stored):
     shape = "--hidden", 8, "--embed-dim", 4, "--batch-size", 40, "--precision", "fp64", "--device", "cpu"
     run_heta("train", "parts", "--out", "new", "--epochs", 10, *shape)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
@@ -13,9 +14,8 @@ from heta_pyg.reports import check_output, outputs, write_embeddings, write_pred
 from heta_pyg.tasks.task import named
 
 
-def extras_of(ids):
-    encoded = [id.encode() for id in ids]
-    return {"id_bytes": np.frombuffer(b"".join(encoded), np.uint8), "id_offsets": np.cumsum([0, *map(len, encoded)])}
+def text(ids):
+    return pa.array(ids, pa.large_string())
 
 
 def answers(classes, probabilities, names=()):
@@ -28,9 +28,7 @@ def csv_rows(path):
 
 
 def test_predictions_carry_ids_and_names(tmp_path):
-    write_predictions(
-        tmp_path / "p.csv", answers([1, 0], np.float32([0.9, 0.6]), ["no", "yes"]), extras_of(["007", "zoë"])
-    )
+    write_predictions(tmp_path / "p.csv", text(["007", "zoë"]), answers([1, 0], np.float32([0.9, 0.6]), ["no", "yes"]))
     assert (tmp_path / "p.csv").read_text("utf-8") == "id,prediction,probability\n007,yes,0.9\nzoë,no,0.6\n"
 
 
@@ -40,7 +38,7 @@ def test_reports_do_not_import_torch():
 
 
 def test_numbers_stand_in_for_names(tmp_path):
-    write_predictions(tmp_path / "p.PARQUET", answers([3, 0], np.array([0.5, 1])), {})
+    write_predictions(tmp_path / "p.PARQUET", pa.array([0, 1]), answers([3, 0], np.array([0.5, 1])))
     expected = {"id": [0, 1], "prediction": [3, 0], "probability": [0.5, 1]}
     assert pq.read_table(tmp_path / "p.PARQUET").to_pydict() == expected
 
@@ -48,7 +46,7 @@ def test_numbers_stand_in_for_names(tmp_path):
 def test_formulas_stay_text_in_csv(tmp_path):
     formulas, harmless = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\uff1d1"], ["-1", "+2.5", "a=b"]
     names = formulas + harmless
-    write_predictions(tmp_path / "p.csv", answers(range(10), np.ones(10), names), extras_of(names))
+    write_predictions(tmp_path / "p.csv", text(names), answers(range(10), np.ones(10), names))
     assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
 
 
@@ -58,7 +56,7 @@ def test_any_ids_come_back_in_order(tmp_path_factory, ids):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outputs, "_BATCH_CELLS", 8)
         for name in ("p.csv", "p.parquet"):
-            write_predictions(folder / name, answers(classes, np.ones(len(ids))), extras_of(ids))
+            write_predictions(folder / name, text(ids), answers(classes, np.ones(len(ids))))
     assert pq.read_table(folder / "p.parquet")["id"].to_pylist() == ids
     rows = csv_rows(folder / "p.csv")[1:]
     assert [(id.removeprefix("'"), int(number)) for id, number, _ in rows] == list(zip(ids, classes, strict=True))
@@ -70,7 +68,7 @@ def test_embeddings_from_a_mapped_file(tmp_path, monkeypatch):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(3, 2)).astype(np.float32))
     vectors, ids = np.load(tmp_path / "in.npy", mmap_mode="r"), ["a", "=b", "c"]
     for name in ("e.npy", "e.parquet", "e.csv"):
-        write_embeddings(tmp_path / name, vectors, extras_of(ids))
+        write_embeddings(tmp_path / name, text(ids), vectors)
     np.testing.assert_array_equal(np.load(tmp_path / "e.npy"), vectors)
     assert pq.read_table(tmp_path / "e.parquet").to_pydict() == {"id": ids, "embedding": vectors.tolist()}
     header, *rows = csv_rows(tmp_path / "e.csv")
@@ -89,12 +87,6 @@ def test_a_bad_place_is_refused_early(tmp_path, name, expected):
         check_output(tmp_path / name, [".csv"])
 
 
-@pytest.mark.parametrize("extras", [extras_of(["a"]), extras_of(["a", "b"]) | {"id_offsets": np.array([0, 1, 99])}])
-def test_ids_that_do_not_fit_are_refused(tmp_path, extras):
-    with pytest.raises(HetaError, match="saved ids"):
-        write_predictions(tmp_path / "p.csv", answers([0, 0], np.ones(2)), extras)
-
-
 def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
     def full_disk(batch):
         raise OSError(28, "No space left on device")
@@ -102,5 +94,5 @@ def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
     (tmp_path / "p.csv").write_text("earlier")
     monkeypatch.setattr(outputs, "_csv_rows", full_disk)
     with pytest.raises(HetaError, match="No space"):
-        write_predictions(tmp_path / "p.csv", answers([0, 0], np.ones(2)), {})
+        write_predictions(tmp_path / "p.csv", pa.array([0, 1]), answers([0, 0], np.ones(2)))
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("p.csv", "earlier")]

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from torch_geometric.data import download_google_url, extract_zip
 
 from heta_pyg.data.dataset import Dataset
@@ -62,7 +63,7 @@ def read(name: str, root: Path, download: bool) -> Dataset:
     notes.append(f"{FOLDERS[name]} ships no validation split, so 20% of label.dat is held out with a fixed seed.")
     notes += ["The weights in link.dat are not used."] * has_weights
     about = {"benchmark": name if name == FREEBASE else f"{NAME}:{name}"}
-    return Dataset(graph, labels, tuple(notes), about, {"id_numbers": nodes.ids[labels.target]})
+    return Dataset(graph, labels, tuple(notes), about, ids={name: pa.array(ids) for name, ids in nodes.ids.items()})
 
 
 def _locate(name: str, root: Path, download: bool) -> Path:

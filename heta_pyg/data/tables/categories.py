@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pyarrow as pa
 
-from heta_pyg.data.tables.names import shown
+from heta_pyg.data.names import shown
 from heta_pyg.data.tables.table import Column
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from heta_pyg.data.tables.names import find_columns, folded
+from heta_pyg.data.names import find_columns, folded
 from heta_pyg.data.tables.spec import Source
 from heta_pyg.data.tables.text import FALLBACK_ENCODING, find_encoding, open_text
 from heta_pyg.errors import HetaError

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from heta_pyg.data.encodings import DAY
 from heta_pyg.data.tables.numbers import without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask
 
-DAY = 86_400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIELD = rf"(\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*)(?:st|nd|rd|th)?"
 # Both Python and Arrow read this pattern.
@@ -33,30 +33,36 @@ def is_date_type(cells: pa.Array) -> bool:
     return bool(pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type))
 
 
-def read_dates(column: Column) -> np.ndarray:
-    """Seconds since 1970, with NaN for what is missing. A time without a zone counts as UTC."""
+def read_dates(column: Column, known_order: str | None = None) -> tuple[np.ndarray, str | None]:
+    """Seconds since 1970, with NaN for what is missing, and the order of day and month if that was settled.
+
+    A time without a zone counts as UTC. `known_order` is taken where the cells allow both.
+    """
     if is_date_type(column.cells):
-        return _seconds(column.cells.cast(pa.timestamp("us"), safe=False))
+        return _seconds(column.cells.cast(pa.timestamp("us"), safe=False)), None
     text = without_missing_words(column.values())
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
-            return _seconds(text.cast(pa.timestamp("us", zone)))
+            return _seconds(text.cast(pa.timestamp("us", zone))), None
     distinct = text.dictionary_encode(null_encoding="encode")
     spellings, codes, present = distinct.dictionary.to_pylist(), distinct.indices.to_numpy(), as_mask(text.is_valid())
     orders = [column.source.dates] if column.source.dates else _ORDERS
-    readings = [np.array([_parse(spelling or "", order) for spelling in spellings])[codes] for order in orders]
-    best = min(readings, key=lambda seconds: np.isnan(seconds).sum())
+    readings = {order: np.array([_parse(spelling or "", order) for spelling in spellings])[codes] for order in orders}
+    order = min(orders, key=lambda order: (np.isnan(readings[order]).sum(), order != known_order))
+    best = readings[order]
     column.refuse(
         present & np.isnan(best),
         f"which is not a date like the others. Write it like 2024-12-31, list it under `missing:`, "
         f"or write the feature as `{{{column.name}: category}}`.",
     )
-    if not any(np.isnan(seconds[present]).any() for seconds in readings):
+    if len(orders) == 1 or any(np.isnan(seconds[present]).any() for seconds in readings.values()):
+        return best, order
+    if known_order is None:
         column.refuse(
-            present & (readings[0] != readings[-1]),
+            present & (readings[orders[0]] != readings[orders[1]]),
             "where the day or the month may come first. Set `dates: day-first` or `dates: month-first`.",
         )
-    return best
+    return best, known_order
 
 
 def _seconds(times: pa.Array) -> np.ndarray:

@@ -1,18 +1,21 @@
 """From a node type's columns to its matrix of features."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from heta_pyg.data.encodings import Categories, Coded, Encoding, Scaled, Vectors, counterparts, encode, surprises
+from heta_pyg.data.schema import NodeType
 from heta_pyg.data.tables.categories import number_values
-from heta_pyg.data.tables.dates import DAY, count_dates, is_date_type, read_dates
+from heta_pyg.data.tables.dates import count_dates, is_date_type, read_dates
 from heta_pyg.data.tables.numbers import count_numbers, read_numbers, truth_values, without_missing_words
-from heta_pyg.data.tables.spec import NodeSpec
+from heta_pyg.data.tables.spec import Feature, NodeSpec
 from heta_pyg.data.tables.table import Column, as_mask, is_list
 from heta_pyg.data.tables.vectors import count_vectors, read_npy, read_vectors
 from heta_pyg.errors import HetaError
@@ -20,39 +23,55 @@ from heta_pyg.errors import HetaError
 MAX_CATEGORIES = 1000
 _SAMPLE_CELLS = 10_000
 _NAMES_NOTED = 6
-_PERIODS = (365.2425 * DAY, 7 * DAY)
+# How a column is encoded by what its own rows suggest, and its values.
+_Read = tuple[Encoding, Any]
+Features = tuple[np.ndarray | None, Sequence[Encoding]]
 
 
-@dataclass(frozen=True)
-class _OneHot:
-    """Kept as numbers until the matrix is known to fit in memory. A missing value, -1, sets no column."""
-
-    numbers: np.ndarray
-    shape: tuple[int, int]
-
-
-def feature_matrix(node: NodeSpec, columns: Mapping[str, Column], notes: list[str]) -> np.ndarray | None:
+def fit_features(node: NodeSpec, columns: Mapping[str, Column], notes: list[str]) -> Features:
+    """The matrix, if it has any columns, and their encodings."""
     rows, table = len(columns[node.id].cells), node.source.files[0]
-    pieces: list[np.ndarray | _OneHot] = []
+    read: list[_Read] = []
     guessed: dict[str, list[str]] = {}
-    for feature in node.features if rows else ():
+    for name, feature in zip(feature_names(node), node.features, strict=True) if rows else ():
         if isinstance(feature, Path):
-            pieces.append(read_npy(feature, rows, table))
+            read.append(_read_file(name, feature, rows, table))
             continue
         column = columns[feature.column]
         kind = feature.kind or _guess_kind(column)
         if feature.kind is None:
             guessed.setdefault(kind, []).append(column.name)
-        pieces.append(_encode(column, kind, notes))
+        read.append(_read(column, kind, None, notes))
     if guessed.keys() - {"number"}:
         kinds = (
             f"{kind}: {', '.join(names) if len(names) <= _NAMES_NOTED else f'{len(names)} columns'}"
             for kind, names in guessed.items()
         )
         notes.append(f"{table.name} was read as {'; '.join(kinds)}.")
-    if not sum(piece.shape[1] for piece in pieces):
-        return None
-    return pieces[0] if len(pieces) == 1 and isinstance(pieces[0], np.ndarray) else _side_by_side(pieces, table)
+    encodings = [encoding for encoding, _ in read]
+    return _matrix(encodings, [values for _, values in read], rows, table), encodings
+
+
+def features_as_trained(
+    node_type: NodeType, node: NodeSpec, columns: Mapping[str, Column], trained: Sequence[Encoding], told: list[str]
+) -> Features:
+    """Encode the columns that a model knows as they were for it. `told` gains what is new in them."""
+    rows, table, all_values = len(columns[node.id].cells), node.source.files[0], []
+    for place, encoding in zip(counterparts(node_type, feature_names(node), trained, told), trained, strict=True):
+        feature = node.features[place]
+        if isinstance(feature, Feature):
+            own, values = _read(columns[feature.column], encoding.kind, encoding, [])
+        else:
+            own, values = _read_file(encoding.column, feature, rows, table)
+        told += surprises(node_type, encoding, own)
+        all_values.append(values)
+    return _matrix(trained, all_values, rows, table), trained
+
+
+def feature_names(node: NodeSpec) -> list[str]:
+    """Files go by their order, as tomorrow's may have other names."""
+    numbers = iter(range(1, len(node.features) + 1))
+    return [each.column if isinstance(each, Feature) else f".npy file {next(numbers)}" for each in node.features]
 
 
 def _guess_kind(column: Column) -> str:
@@ -73,23 +92,37 @@ def _guess_kind(column: Column) -> str:
     return next((kind for kind, count in counters.items() if 2 * count(sample) >= len(sample)), "category")
 
 
-def _encode(column: Column, kind: str, notes: list[str]) -> np.ndarray | _OneHot:
+def _read_file(name: str, path: Path, rows: int, table: Path) -> _Read:
+    matrix = read_npy(path, rows, table)
+    return Vectors(name, "file", matrix.shape[1]), matrix
+
+
+def _read(column: Column, kind: str, trained: Encoding | None, notes: list[str]) -> _Read:
     if kind == "vector":
-        return read_vectors(column)
+        matrix, gaps = read_vectors(column)
+        return Vectors(column.name, kind, matrix.shape[1], gaps), matrix
     if kind == "category":
-        remedy = "Remove it from `features`, or make it a node type of its own with an edge from this column."
-        numbers, names = number_values(column, column.values(), MAX_CATEGORIES, remedy, notes)
-        _note_if_empty(column, numbers < 0, notes)
-        return _OneHot(numbers, (len(numbers), len(names)))
-    otherwise = f"write the feature as `{{{column.name}: category}}`"
-    values = read_dates(column) if kind == "date" else read_numbers(column, otherwise)
-    missing = np.isnan(values)
-    _note_if_empty(column, missing, notes)
-    encoded = [_standardised(values, missing)]
+        return _read_categories(column, trained if isinstance(trained, Categories) else None, notes)
+    # A few later rows may not settle what the training rows did. Another separator hints at another locale.
+    style, separator = trained.style if isinstance(trained, Scaled) else (None, None)
+    style = style if separator == column.separator else None
     if kind == "date":
-        angles = [values % period * (2 * np.pi / period) for period in _PERIODS]
-        encoded += [np.where(missing, 0, wave(angle)) for angle in angles for wave in (np.sin, np.cos)]
-    return np.stack(encoded + [missing] * bool(missing.any()), axis=1, dtype=np.float32)
+        values, style = read_dates(column, style)
+    else:
+        otherwise = "train a new model" if trained else f"write the feature as `{{{column.name}: category}}`"
+        values, style = read_numbers(column, otherwise, keeps_units=trained is not None, known_style=style)
+    _note_if_empty(column, np.isnan(values), notes)
+    return Scaled.fit(column.name, kind, values, (style, column.separator)), values
+
+
+def _read_categories(column: Column, trained: Categories | None, notes: list[str]) -> _Read:
+    limit = MAX_CATEGORIES
+    if trained is not None:
+        column, limit = replace(column, source=replace(column.source, match_case=trained.match_case)), len(column.cells)
+    remedy = "Remove it from `features`, or make it a node type of its own with an edge from this column."
+    values = Coded(*number_values(column, column.values(), limit, remedy, notes))
+    _note_if_empty(column, values.numbers < 0, notes)
+    return Categories.fit(column.name, values, column.source.match_case), values
 
 
 def _note_if_empty(column: Column, missing: np.ndarray, notes: list[str]) -> None:
@@ -97,27 +130,15 @@ def _note_if_empty(column: Column, missing: np.ndarray, notes: list[str]) -> Non
         notes.append(f"{column.source.files[0].name}: column {column.name!r} has no values.")
 
 
-def _standardised(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    result, known = np.zeros(len(values)), values[~missing]
-    if len(known) and known.min() < known.max():
-        known = known / np.abs(known).max()  # The squares of very large numbers would overflow.
-        result[~missing] = (known - known.mean()) / known.std()
-    return result
-
-
-def _side_by_side(pieces: list[np.ndarray | _OneHot], table: Path) -> np.ndarray:
-    rows, width = pieces[0].shape[0], sum(piece.shape[1] for piece in pieces)
+def _matrix(encodings: Sequence[Encoding], columns: Sequence[Any], rows: int, table: Path) -> np.ndarray | None:
+    width = sum(encoding.width for encoding in encodings)
+    if not width:
+        return None
+    if [encoding.kind for encoding in encodings] == ["file"]:
+        return columns[0]  # It stays mapped.
     if hasattr(os, "sysconf") and rows * width * 4 > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
         raise HetaError(
             f"{table}: {rows:,} rows of {width:,} features take {rows * width * 4 / 1e9:,.1f} GB, more than this "
             f"machine's memory. Make columns with many categories node types, or give one .npy file alone."
         )
-    matrix, start = np.zeros((rows, width), np.float32), 0
-    for piece in pieces:
-        if isinstance(piece, _OneHot):
-            known = np.flatnonzero(piece.numbers >= 0)
-            matrix[known, start + piece.numbers[known]] = 1
-        else:
-            matrix[:, start : start + piece.shape[1]] = piece
-        start += piece.shape[1]
-    return matrix
+    return encode(encodings, columns, rows)

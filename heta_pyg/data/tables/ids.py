@@ -1,5 +1,6 @@
 """From users' ids to node numbers."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.tables.table import Column, as_mask
 from heta_pyg.data.text_index import TextIndex
+from heta_pyg.data.user_ids import as_keys
 
 EMPTY, UNKNOWN = -1, -2
 _TOTALS = ("total", "totals", "grand total")
@@ -26,7 +28,7 @@ class NodeIds:
 
     @classmethod
     def listed_in(cls, node_type: NodeType, column: Column) -> Self:
-        ids = _keys(column)
+        ids = as_keys(column.exact_text())
         column.refuse(as_mask(pc.equal(ids, "")), "and every row needs an id. Fill it in, or remove the row.")
         # Codes count up by first appearance, so they equal the row's index until an id comes again.
         codes = ids.dictionary_encode().indices.to_numpy()
@@ -48,7 +50,7 @@ class NodeIds:
 
     def numbers(self, column: Column) -> np.ndarray:
         """The node of each cell, or `EMPTY` or `UNKNOWN`."""
-        text = _keys(column)
+        text = as_keys(column.exact_text())
         empty = as_mask(pc.equal(text, ""))
         self._index = self._index or TextIndex(self.ids)
         numbers = self._index.find(text)
@@ -65,6 +67,13 @@ class NodeIds:
         places[pc.sort_indices(self.ids).to_numpy()] = np.arange(len(self))
         return places
 
+    def sorted_ids(self) -> pa.Array:
+        """With accents composed again, as people mostly write them."""
+        ids = self.ids.take(pc.sort_indices(self.ids))
+        if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+            return ids
+        return pa.array([unicodedata.normalize("NFC", id) for id in ids.to_pylist()], ids.type)
+
     def lookalike(self, unknown: str) -> str | None:
         """An id that a spreadsheet may have turned into `unknown`, or the reverse: by case, zeros or `.0`."""
 
@@ -73,9 +82,3 @@ class NodeIds:
 
         index = pc.index(loosely(self.ids), loosely(pa.array([unknown], self.ids.type))[0]).as_py()
         return self.ids[index].as_py() if index >= 0 else None
-
-
-def _keys(column: Column) -> pa.Array:
-    """Ids as they are compared: without padding, and with one spelling for each accented letter."""
-    text = column.text()
-    return text if pc.all(pc.string_is_ascii(text)).as_py() else pc.utf8_normalize(text, "NFD")

@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from heta_pyg.data.labels import FEW_CLASSES, SPLITS, Labels
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.names import shown
+from heta_pyg.data.reading import Reading
 from heta_pyg.data.tables.categories import number_values
 from heta_pyg.data.tables.ids import NodeIds
 from heta_pyg.data.tables.links import Linker
 from heta_pyg.data.tables.lists import split_cells
-from heta_pyg.data.tables.names import shown
 from heta_pyg.data.tables.numbers import MISSING_WORDS, count_numbers, read_numbers, truth_values, without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask, is_list
 from heta_pyg.errors import HetaError
@@ -27,17 +27,19 @@ _SPLIT_WORDS = {
 _AS_AMOUNTS = "If they are amounts, pass --task regression, or give the label `kind: number`."
 
 
-def read_labels(target: NodeType, column: Column, kind: str | None, rules: int, notes: list[str]) -> Labels:
-    """A label for each row. Without `kind`, the cells decide it."""
-    kind = kind or _guess_kind(column, notes)
+def read_labels(column: Column, reading: Reading, notes: list[str]) -> Labels:
+    """A label for each row. Unless `reading` has a kind, the cells decide it."""
+    kind = reading.kind or _guess_kind(column, notes)
     names: list[str] = []
     if kind == "number":
         values = _amounts(column)
     elif kind == "list":
         values, names = _sets(column, notes)
     else:
-        values, names = _classes(column, rules, notes)
-    labels = Labels(target, values, None, tuple(names), len(names), kind, column.name)
+        values, names = _classes(column, reading.rules, notes)
+    labels = Labels(str(reading.target), values, None, tuple(names), len(names), kind, column.name)
+    if not reading.trains and (names or kind == "number"):
+        return labels
     if kind == "number" and not has_label(labels).any():
         raise HetaError(f"{column.source.files[0]}: the label column {column.name!r} has no values. Label some rows.")
     if kind != "number" and len(names) < 2:
@@ -82,7 +84,7 @@ def _guess_kind(column: Column, notes: list[str]) -> str:
 
 
 def _amounts(column: Column) -> np.ndarray:
-    return read_numbers(column, otherwise="give the label `kind: category`", keeps_units=True)
+    return read_numbers(column, otherwise="give the label `kind: category`", keeps_units=True)[0]
 
 
 def _classes(column: Column, rules: int, notes: list[str]) -> tuple[np.ndarray, list[str]]:
@@ -130,12 +132,12 @@ def join_labels(labels: Labels, id_column: Column, nodes: NodeIds, notes: list[s
     return replace(labels, values=joined)
 
 
-def read_splits(column: Column, labelled: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
+def read_splits(column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool) -> dict[str, np.ndarray]:
     words = without_missing_words(pc.utf8_lower(column.values()))
     masks = {name: as_mask(pc.is_in(words, pa.array(_SPLIT_WORDS[name], words.type))) for name in SPLITS}
     in_none, table = ~np.logical_or.reduce(list(masks.values())), column.source.files[0]
     column.refuse(in_none & as_mask(words.is_valid()), "which is not a split. Write train, val or test, or nothing.")
-    if not (masks["train"] & labelled).any():
+    if needs_training and not (masks["train"] & labelled).any():
         raise HetaError(f"{table}: no row with a label has `train` in column {column.name!r}. Mark some.")
     if unused := int((in_none & labelled).sum()):
         notes.append(

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from heta_pyg.data.names import shown
 from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, NodeIds
-from heta_pyg.data.tables.names import shown
 from heta_pyg.data.tables.table import Column, Table
 from heta_pyg.errors import HetaError
 

@@ -29,31 +29,39 @@ def count_numbers(text: pa.Array) -> int:
     return max(int(np.count_nonzero(~np.isnan(_parse(text, decimal)))) for decimal in _MARKS)
 
 
-def read_numbers(column: Column, otherwise: str, keeps_units: bool = False) -> np.ndarray:
-    """float64, with NaN for what is missing.
+def read_numbers(
+    column: Column, otherwise: str, keeps_units: bool = False, known_style: str | None = None
+) -> tuple[np.ndarray, str | None]:
+    """float64, with NaN for what is missing, and the decimal mark if the cells have any marks.
 
     Args:
         otherwise: What to do if the column is not meant as numbers.
         keeps_units: Whether a factor common to all the numbers matters.
+        known_style: The decimal mark to take where the cells allow both.
     """
-    kind = column.cells.type
+    kind, style = column.cells.type, None
     if (pa.types.is_integer(kind) or pa.types.is_floating(kind)) and not column.source.missing:
         numbers = column.cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     else:
         text = without_missing_words(column.values())
         truths = truth_values(text)
-        numbers = _from_text(column, text, otherwise, keeps_units) if truths is None else truths
+        numbers, style = (
+            _from_text(column, text, otherwise, keeps_units, known_style) if truths is None else (truths, None)
+        )
+        style = style if pc.any(pc.match_substring_regex(text, "[.,]")).as_py() else None
     column.refuse(np.isinf(numbers), "which is not a finite number. Correct it, or leave the cell empty.")
-    return numbers
+    return numbers, style
 
 
-def _from_text(column: Column, text: pa.Array, otherwise: str, keeps_units: bool) -> np.ndarray:
+def _from_text(
+    column: Column, text: pa.Array, otherwise: str, keeps_units: bool, known_style: str | None
+) -> tuple[np.ndarray, str]:
     # Typed columns become text with a point, whatever the files beside them use.
     declared = column.source.decimal if pa.types.is_large_string(column.cells.type) else "point"
-    usual = declared or ("comma" if column.has_semicolons else "point")
+    usual = declared or known_style or ("comma" if column.separator == ";" else "point")
     present = as_mask(text.is_valid())
     if usual == "point" and (plain := _parse_plain(text)) is not None:
-        return plain
+        return plain, usual
     styles = [usual] if declared else [usual, *(_MARKS.keys() - {usual})]
     readings = {style: _parse(text, style) for style in styles}
     failures = {style: present & np.isnan(numbers) for style, numbers in readings.items()}
@@ -62,7 +70,7 @@ def _from_text(column: Column, text: pa.Array, otherwise: str, keeps_units: bool
         failures[best],
         f"which is not a number with a decimal {best}. Correct it, list it under `missing:`, or {otherwise}.",
     )
-    if len(styles) == 2 and not any(wrong.any() for wrong in failures.values()):
+    if len(styles) == 2 and known_style is None and not any(wrong.any() for wrong in failures.values()):
         differs = present & (readings["point"] != readings["comma"])
         grouped = as_mask(pc.match_substring(text, _MARKS[usual][1]))
         # If every number has the mark, the two readings differ by one factor, which standardising removes.
@@ -71,7 +79,7 @@ def _from_text(column: Column, text: pa.Array, otherwise: str, keeps_units: bool
                 differs & grouped,
                 "where the mark may be a decimal one or may group thousands. Set `decimal: point` or `decimal: comma`.",
             )
-    return readings[best]
+    return readings[best], best
 
 
 def _parse_plain(text: pa.Array) -> np.ndarray | None:

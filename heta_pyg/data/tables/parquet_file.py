@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from heta_pyg.data.tables.names import find_columns
+from heta_pyg.data.names import find_columns
 from heta_pyg.data.tables.text import open_bytes
 from heta_pyg.errors import HetaError
 

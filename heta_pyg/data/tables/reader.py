@@ -1,93 +1,110 @@
 """Putting the tables together as a graph."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import Labels
+from heta_pyg.data.names import folded, shown
+from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.data.tables.features import feature_matrix
+from heta_pyg.data.tables.features import features_as_trained, fit_features
 from heta_pyg.data.tables.ids import NodeIds
 from heta_pyg.data.tables.labels import has_label, join_labels, read_labels, read_splits
 from heta_pyg.data.tables.links import read_edges
-from heta_pyg.data.tables.names import folded, shown
 from heta_pyg.data.tables.spec import GraphSpec, read_spec
 from heta_pyg.data.tables.table import Column, Table
-from heta_pyg.data.text_index import bytes_and_offsets
-from heta_pyg.rules import CURRENT_RULES
+from heta_pyg.errors import HetaError
 
 _NAMES_SHOWN = 6
 
 
-def read_tables(path: Path, target: str | None = None, kind: str | None = None, rules: int = CURRENT_RULES) -> Dataset:
+def read_tables(path: Path, reading: Reading = AS_IT_IS) -> Dataset:
     """Read the tables that a `graph.yaml` names. The same files give the same graph in every process.
 
-    Args:
-        path: The YAML file.
-        target: The type whose label is predicted. By default, the only one that has one.
-        kind: How to read the label, in place of what the file says or its cells suggest.
-        rules: Those of the run.
-
-    Returns:
-        The graph, with each table's nodes in its rows' order. `extras["id_bytes"]` and `extras["id_offsets"]`
-        hold the target's ids, and `notes` tell of every row left out.
+    Each table's nodes are in its rows' order, and `notes` tell of every row left out.
     """
-    spec = read_spec(Path(path), target)
+    spec = read_spec(Path(path), reading.target, reading.trains)
     notes: list[str] = []
+    surprises: list[str] = []
     # Every header is checked first, so that a mistyped column does not wait for the large tables before it.
-    node_tables = {name: Table(node.source, _columns_of(spec, name), notes) for name, node in spec.nodes.items()}
+    node_tables = {name: _node_table(spec, name, reading, notes) for name in spec.nodes}
     edge_tables = [Table(edge.source, edge.columns, notes) for edge in spec.edges]
 
-    ids, features = {}, {}
+    nodes, user_ids, features, encodings, labels = {}, {}, {}, {}, None
     for name, node in spec.nodes.items():
         columns = node_tables[name].read()
-        ids[name] = NodeIds.listed_in(name, columns[node.id])
-        if (matrix := feature_matrix(node, columns, notes)) is not None:
-            features[name] = matrix
+        nodes[name], user_ids[name] = NodeIds.listed_in(name, columns[node.id]), columns[node.id].exact_text()
+        if trained := (reading.encodings or {}).get(name):
+            matrix, encoded_by = features_as_trained(name, node, columns, trained, surprises)
+        else:
+            matrix, encoded_by = fit_features(node, columns, notes)
+        if matrix is not None:
+            features[name], encodings[name] = matrix, encoded_by
         if name == spec.target:
-            labels = _labels(spec, columns, ids[name], kind or spec.label.kind, rules, notes)
-            id_bytes, id_offsets = bytes_and_offsets(columns[node.id].exact_text())
-    edges = _edges(spec, edge_tables, ids, notes)
+            labels = _labels(spec, columns, nodes[name], reading, notes)
+    edges = _edges(spec, edge_tables, nodes, notes)
     notes += _unused_edge_columns(spec, edge_tables)
+    user_ids |= {name: each.sorted_ids() for name, each in nodes.items() if name not in spec.nodes}
 
-    counts = {name: len(node_ids) for name, node_ids in ids.items()}
-    graph = Graph.build(counts, features, edges)
+    graph = Graph.build({name: len(each) for name, each in nodes.items()}, features, edges)
     pa.default_memory_pool().release_unused()
-    extras = {"id_bytes": id_bytes, "id_offsets": id_offsets}
-    return Dataset(graph, labels, tuple(dict.fromkeys(notes)), extras=extras)
+    labels = labels or Labels.unknown(spec.target, len(nodes.get(spec.target, ())))
+    told = tuple(dict.fromkeys(notes))
+    return Dataset(graph, labels, told, ids=user_ids, encodings=encodings, surprises=tuple(surprises))
 
 
-def _columns_of(spec: GraphSpec, node_type: NodeType) -> list[str]:
-    node = spec.nodes[node_type]
-    task = [None if spec.label.id else spec.label.column, node.split] if node_type == spec.target else []
-    return [node.id, *node.feature_columns, *filter(None, task)]
+def _node_table(spec: GraphSpec, node_type: NodeType, reading: Reading, notes: list[str]) -> Table:
+    node, label = spec.nodes[node_type], spec.label
+    own_label = label.column if label and label.id is None else None
+    for_task = list(filter(None, [own_label, node.split])) if node_type == spec.target else []
+    if reading.trains:
+        return Table(node.source, [node.id, *node.feature_columns, *for_task], notes)
+    return Table(node.source, [node.id, *node.feature_columns], notes, optional=for_task)
 
 
 def _labels(
-    spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, kind: str | None, rules: int, notes: list[str]
-) -> Labels:
-    label, split = spec.label, spec.nodes[spec.target].split
+    spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, reading: Reading, notes: list[str]
+) -> Labels | None:
+    if reading.trains:
+        return _with_splits(spec, own, _read_labels(spec, own, nodes, reading, notes), True, notes)
+    # Answers need neither labels nor splits, so nothing about those may stand in their way.
+    labels = Labels.unknown(spec.target, len(nodes))
+    with suppress(HetaError):
+        labels = _read_labels(spec, own, nodes, reading, [])
+    with suppress(HetaError):
+        labels = _with_splits(spec, own, labels, False, [])
+    return labels
+
+
+def _read_labels(spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, reading: Reading, notes: list[str]) -> Labels:
+    label = spec.label
+    if label is None or (label.id is None and label.column not in own):
+        return Labels.unknown(spec.target, len(nodes))
+    reading = replace(reading, target=spec.target, kind=reading.kind or label.kind)
     if label.id is None:
-        labels = read_labels(spec.target, replace(own[label.column], source=label.source), kind, rules, notes)
-    else:
-        other = Table(label.source, [label.id, label.column], notes).read()
-        labels = read_labels(spec.target, other[label.column], kind, rules, notes)
-        labels = join_labels(labels, other[label.id], nodes, notes)
-    if split:
-        return replace(labels, splits=read_splits(own[split], has_label(labels), notes))
-    return replace(labels, order=pc.sort_indices(nodes.ids).to_numpy().astype(np.int64))
+        return read_labels(replace(own[label.column], source=label.source), reading, notes)
+    other = Table(label.source, [label.id, label.column], notes).read()
+    return join_labels(read_labels(other[label.column], reading, notes), other[label.id], nodes, notes)
+
+
+def _with_splits(spec: GraphSpec, own: dict[str, Column], labels: Labels, trains: bool, notes: list[str]) -> Labels:
+    split = spec.nodes[spec.target].split
+    if split is None or split not in own:
+        return labels
+    return replace(labels, splits=read_splits(own[split], has_label(labels), notes, trains))
 
 
 def _unused_edge_columns(spec: GraphSpec, tables: list[Table]) -> Iterator[str]:
     """Of the tables that give only edges."""
-    others = {file for source in (spec.label.source, *(n.source for n in spec.nodes.values())) for file in source.files}
+    sources = [node.source for node in spec.nodes.values()] + ([spec.label.source] if spec.label else [])
+    others = {file for source in sources for file in source.files}
     for table in tables:
         file = table.files[0]
         ends = {folded(column) for edge in spec.edges if file.path in edge.source.files for column in edge.columns}

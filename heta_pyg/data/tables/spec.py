@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from heta_pyg.data.labels import KINDS as LABEL_KINDS
+from heta_pyg.data.names import folded, nearest, one_slip_apart
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.data.tables.names import folded, nearest, one_slip_apart
 from heta_pyg.data.tables.yaml_file import Entry, read_yaml
-from heta_pyg.errors import choices
+from heta_pyg.errors import HetaError, choices
 
 KINDS = ("number", "category", "date", "vector")
 # These may stand at the top, for all tables, or in one table's entry.
@@ -79,13 +79,13 @@ class GraphSpec:
     nodes: dict[NodeType, NodeSpec]
     edges: tuple[EdgeSpec, ...]
     target: NodeType
-    label: Label
+    label: Label | None
 
 
-def read_spec(path: Path, target: str | None) -> GraphSpec:
+def read_spec(path: Path, target: str | None, needs_labels: bool) -> GraphSpec:
     root = read_yaml(path)
     top = root.keys("the file", ("nodes", "edges", *_SETTINGS), required=["nodes"])
-    parser = _Parser(path.parent, {key: top[key] for key in _SETTINGS if key in top})
+    parser = _Parser(path.parent, {key: top[key] for key in _SETTINGS if key in top}, needs_labels)
     node_entries = top["nodes"].mapping("`nodes`")
     edge_entries = top["edges"].items() if "edges" in top else []
     nodes = {name: parser.node(name, entry) for name, entry in node_entries.items() if entry.value not in ("", {})}
@@ -96,6 +96,8 @@ def read_spec(path: Path, target: str | None) -> GraphSpec:
         if name not in nodes and name not in in_edges:
             raise entry.error(f"node type {name!r} has no table and is in no edge. Give it a `file` and an `id`.")
 
+    if not needs_labels and target is not None:
+        return GraphSpec(nodes, edges, target, nodes[target].label if target in nodes else None)
     labels = {name: node.label for name, node in nodes.items() if node.label}
     if not labels:
         raise top["nodes"].error("no node type has a `label`. Name the column to predict, as in `label: churned`.")
@@ -136,6 +138,7 @@ def _check_no_leak(label: Label, source: Source, columns: list[str], entry: Entr
 class _Parser:
     folder: Path
     defaults: dict[str, Entry]
+    needs_labels: bool
 
     def node(self, name: str, entry: Entry) -> NodeSpec:
         known = ("file", "id", "features", "label", "split", *_SETTINGS[:-1])
@@ -145,7 +148,7 @@ class _Parser:
             source,
             id_column,
             tuple(self._features(keys["features"])) if "features" in keys else (),
-            self._label(keys["label"], keys, id_column) if "label" in keys else None,
+            self._any_label(keys["label"], keys, id_column) if "label" in keys else None,
             keys["split"].text("`split`") if "split" in keys else None,
         )
 
@@ -178,6 +181,14 @@ class _Parser:
             else:
                 features.append(Feature(name, None))
         return features
+
+    def _any_label(self, entry: Entry, table: dict[str, Entry], id_column: str) -> Label | None:
+        try:
+            return self._label(entry, table, id_column)
+        except HetaError:  # Such as a table of labels that later data does not have.
+            if self.needs_labels:
+                raise
+            return None
 
     def _label(self, entry: Entry, table: dict[str, Entry], id_column: str) -> Label:
         if not isinstance(entry.value, dict):

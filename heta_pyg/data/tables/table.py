@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from heta_pyg.data.names import folded, shown
 from heta_pyg.data.tables.csv_file import CsvFile
-from heta_pyg.data.tables.names import shown
 from heta_pyg.data.tables.parquet_file import ParquetFile
 from heta_pyg.data.tables.spec import Source
 from heta_pyg.data.tables.text import open_bytes
@@ -61,7 +61,7 @@ class Column:
             raise self.error(int(wrong.argmax()), problem)
 
     def exact_text(self) -> pa.Array:
-        return _as_text(self.cells, self.name, self.source.files[0])
+        return as_text(self.cells, self.name, self.source.files[0])
 
     def text(self) -> pa.Array:
         """The cells as text without padding. What is missing is empty."""
@@ -75,16 +75,26 @@ class Column:
         return pc.if_else(pc.is_in(text, pa.array(self.source.missing, text.type)), "", text)
 
     @property
-    def has_semicolons(self) -> bool:
-        return any(block.file.separator == ";" for block in self.blocks)
+    def separator(self) -> str | None:
+        """That of its files, or a semicolon if any has that. None for Parquet."""
+        separators = [block.file.separator for block in self.blocks]
+        return ";" if ";" in separators else next(iter(separators), None)
 
 
 class Table:
-    """Opening a table checks the header of each of its files, and reads no further."""
+    """Opening a table checks the header of each of its files, and reads no further.
 
-    def __init__(self, source: Source, wanted: Sequence[str], notes: list[str]) -> None:
+    Args:
+        optional: More columns, which are read if every file has them.
+    """
+
+    def __init__(self, source: Source, wanted: Sequence[str], notes: list[str], optional: Sequence[str] = ()) -> None:
         self.source, self.wanted = source, list(dict.fromkeys(wanted))
         self.files = [self._open(path, notes) for path in source.files]
+        headers = [list(map(folded, file.header)) for file in self.files]
+        if present := [name for name in optional if all(header.count(folded(name)) == 1 for header in headers)]:
+            self.wanted = list(dict.fromkeys([*wanted, *present]))
+            self.files = [self._open(path, notes) for path in source.files]
 
     def read(self) -> dict[str, Column]:
         return self._columns(list(self._blocks()))
@@ -132,11 +142,11 @@ def _joined(blocks: list[Block], name: str) -> pa.Array:
         if all(map(is_list, pieces)):
             with suppress(pa.ArrowException):
                 return pa.concat_arrays([piece.cast(pa.large_list(pa.float64())) for piece in pieces])
-        pieces = [_as_text(piece, name, block.file.path) for piece, block in zip(pieces, blocks, strict=True)]
+        pieces = [as_text(piece, name, block.file.path) for piece, block in zip(pieces, blocks, strict=True)]
     return pa.concat_arrays(pieces) if pieces else pa.array([], pa.large_string())
 
 
-def _as_text(cells: pa.Array, name: str, path: Path) -> pa.Array:
+def as_text(cells: pa.Array, name: str, path: Path) -> pa.Array:
     try:
         if pa.types.is_floating(cells.type):
             # pandas stores whole numbers as floats once one is missing. They must still match `7` elsewhere.

@@ -17,8 +17,8 @@ def count_vectors(text: pa.Array) -> int:
     return int(as_mask(pc.match_substring_regex(text, r"^\[\s*[-+.\d][^\]]*\]$")).sum())
 
 
-def read_vectors(column: Column) -> np.ndarray:
-    """float32. A missing vector is zeros, and then a last column marks it."""
+def read_vectors(column: Column) -> tuple[np.ndarray, int]:
+    """float32, with NaN for a missing vector, and how many of those there are."""
     lists = column.cells if is_list(column.cells) else _split(column.values())
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
     present = lengths > 0
@@ -31,13 +31,13 @@ def read_vectors(column: Column) -> np.ndarray:
         numbers = values.cast(pa.float32(), safe=False).to_numpy(zero_copy_only=False)
     except pa.ArrowException as error:
         raise column.error(int(present.argmax()), "which is not a list of numbers. Correct the column.") from error
-    matrix = np.zeros((len(lists), width + (not present.all())), np.float32)
-    matrix[present, :width] = numbers.reshape(int(present.sum()), width)
-    matrix[~present, width:] = 1
+    matrix = np.full((len(lists), width), np.nan, np.float32)
+    matrix[present] = numbers.reshape(int(present.sum()), width)
     column.refuse(
-        np.any(~np.isfinite(matrix), axis=1), "which is not a list of finite numbers. Write it like [0.5, -1, 2]."
+        present & np.any(~np.isfinite(matrix), axis=1),
+        "which is not a list of finite numbers. Write it like [0.5, -1, 2].",
     )
-    return matrix
+    return matrix, int(np.count_nonzero(~present))
 
 
 def _split(text: pa.Array) -> pa.Array:

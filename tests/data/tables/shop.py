@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from heta_pyg.data.reading import Reading
 from heta_pyg.data.tables import read_tables
 from heta_pyg.errors import HetaError
 from tests.data.reading import digest_of
@@ -37,7 +38,7 @@ def write(path, content):
 def read_shop(folder, users=USERS, orders=ORDERS, graph=GRAPH, target=None):
     for name, content in {"users.csv": users, "orders.csv": orders, "graph.yaml": graph}.items():
         write(folder / name, content)
-    return read_tables(folder / "graph.yaml", target)
+    return read_tables(folder / "graph.yaml", Reading(target))
 
 
 def refusal(read, *arguments, **keywords):
@@ -47,8 +48,7 @@ def refusal(read, *arguments, **keywords):
 
 
 def ids_of(dataset):
-    data, offsets = dataset.extras["id_bytes"].tobytes(), dataset.extras["id_offsets"]
-    return [data[offsets[i] : offsets[i + 1]].decode() for i in range(len(offsets) - 1)]
+    return dataset.ids[dataset.target].to_pylist()
 
 
 def pairs(dataset, relation=BOUGHT):

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from heta_pyg.data.reading import Reading
 from heta_pyg.data.tables import csv_file, links, read_tables
 from tests.data.reading import digest_of, task_of
 from tests.data.tables.shop import (
@@ -34,7 +35,7 @@ PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split
 def test_the_graph_is_what_the_tables_say(tmp_path):
     dataset = read_shop(tmp_path)
     assert ids_of(dataset) == ["007", "NA", "1e5", "zoë", "7"]
-    assert (dataset.extras["id_bytes"].dtype, dataset.extras["id_offsets"].dtype) == (np.uint8, np.int64)
+    assert dataset.ids["item"].to_pylist() == ["0042", "a", "b"]
     assert dataset.labels.names == ("no", "yes")
     assert task_of(dataset).values.tolist() == [1, 0, 0, 1, -1]
     assert {name: ids.tolist() for name, ids in task_of(dataset).splits.items()} == {
@@ -166,7 +167,7 @@ def test_too_many_classes_are_refused(tmp_path):
     users = {"user_id": np.arange(10_001), "churned": np.arange(10_001) * 7}
     message = refusal(read_shop, tmp_path, users, "user_id,sku\n", PLAIN)
     assert "limit of 10,000" in message and "pass --task regression" in message
-    assert task_of(read_tables(tmp_path / "graph.yaml", kind="number")).values[-1] == 70_000
+    assert task_of(read_tables(tmp_path / "graph.yaml", Reading(kind="number"))).values[-1] == 70_000
 
 
 def test_the_default_split_ignores_the_order_of_rows(tmp_path):

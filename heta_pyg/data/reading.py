@@ -1,0 +1,28 @@
+"""What a reader is told beyond the data itself."""
+
+from dataclasses import dataclass
+
+from heta_pyg.data.encodings import Encodings
+from heta_pyg.data.schema import NodeType
+from heta_pyg.rules import CURRENT_RULES
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a run wants its data read.
+
+    Attributes:
+        target: The type whose label is predicted. By default the only one that has one.
+        kind: How to read a table's label, in place of what the file says or its cells suggest.
+        encodings: Those of a model that the data is meant for.
+        trains: False if that model is only to answer. `target` is then known.
+    """
+
+    target: NodeType | None = None
+    kind: str | None = None
+    rules: int = CURRENT_RULES
+    encodings: Encodings | None = None
+    trains: bool = True
+
+
+AS_IT_IS = Reading()
