@@ -8,14 +8,18 @@ from heta_pyg.errors import HetaError, choices
 
 @dataclass(frozen=True)
 class Recipe:
-    """Options, and the accuracy in percent that their authors report for each split.
+    """Options, and the score in percent that their authors report for each split.
 
-    `by_benchmark` has options that hold for one dataset only.
+    `by_benchmark` has options that hold for one dataset only, and `tested_on` the published test score on each.
     """
 
     options: dict[str, Any]
     published: dict[str, str] = field(default_factory=dict)
     by_benchmark: dict[str, dict[str, Any]] = field(default_factory=dict)
+    tested_on: dict[str, str] = field(default_factory=dict)
+
+    def published_on(self, benchmark: str | None) -> dict[str, str]:
+        return {"test": self.tested_on[benchmark]} if benchmark in self.tested_on else self.published
 
 
 _MAG240M = {
@@ -36,6 +40,7 @@ _MAG240M = {
     "submit": ("test-dev", "test-challenge"),
 }
 _TWO_SMALL_LAYERS = {"fanout": (25, 20), "hidden": 64, "embed_dim": 128, "dropout": 0.5, "batch_size": 1024, "lr": 0.01}
+_HGB = {"metric": "micro_f1", "batch_size": 256, "dropout": 0.5, "epochs": 40, "patience": 10}
 
 RECIPES = {
     "ogbn-mag-rgcn": Recipe(
@@ -43,6 +48,30 @@ RECIPES = {
         | {"model": "rgcn", "metric": "accuracy", "prepare": "ogbn-mag"}
         | {"fanout_across": True, "dense_adam": True, "epochs": 3},
         {"validation": "47.61 ± 0.68", "test": "46.78 ± 0.67"},
+    ),
+    "ogbn-mag-sehgnn": Recipe(
+        {"model": "heta_pyg.models:LargeSeHGNN", "metric": "accuracy", "prepare": "ogbn-mag"}
+        | {"fanout": (-1, -1), "answer_hops": 2, "hidden": 512, "embed_dim": 256, "dropout": 0.5}
+        | {"batch_size": 10_000, "lr": 0.001, "epochs": 200},
+        {"test": "53.99"},
+    ),
+    "hgb-rgcn": Recipe(
+        _HGB | {"model": "rgcn", "fanout": (25, 20), "hidden": 64, "lr": 0.01},
+        tested_on={"hgb:dblp": "92.07", "hgb:imdb": "62.05", "hgb:acm": "91.41"},
+    ),
+    "hgb-hgt": Recipe(
+        _HGB | {"model": "heta_pyg.models:NormedHGT", "fanout": (25, 20), "hidden": 64, "heads": 8, "lr": 0.003},
+        by_benchmark={"hgb:dblp": {"fanout": (25, 20, 10)}},
+        tested_on={"hgb:dblp": "93.49", "hgb:imdb": "67.20", "hgb:acm": "91.00"},
+    ),
+    "hgb-sehgnn": Recipe(
+        _HGB | {"model": "sehgnn", "fanout": (-1,) * 3, "answer_hops": 4, "hidden": 128, "lr": 0.001},
+        by_benchmark={
+            "hgb:imdb": {"fanout": (-1,) * 4, "hidden": 256, "lr": 0.0005},
+            # Its 64 relations would give more metapaths than the limit.
+            "freebase": {"fanout": (-1,) * 2, "answer_hops": 2},
+        },
+        tested_on={"hgb:dblp": "95.42", "hgb:imdb": "69.17", "hgb:acm": "93.98"},
     ),
     "mag240m-rgat": Recipe(
         _MAG240M | {"model": "heta_pyg.models:MAG240MRGAT"}, {"validation": "70.02", "test": "69.31 on test-dev"}

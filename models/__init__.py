@@ -4,6 +4,6 @@ from .hgt import HGT, NormedHGT
 from .mag240m import MAG240MRGAT, MAG240MRSAGE
 from .rgat import RGAT, MLPerfRGAT
 from .rgcn import RGCN
-from .sehgnn import SeHGNN
+from .sehgnn import LargeSeHGNN, SeHGNN
 
-__all__ = ["HGT", "MAG240MRGAT", "MAG240MRSAGE", "RGAT", "RGCN", "MLPerfRGAT", "NormedHGT", "SeHGNN"]
+__all__ = ["HGT", "MAG240MRGAT", "MAG240MRSAGE", "RGAT", "RGCN", "LargeSeHGNN", "MLPerfRGAT", "NormedHGT", "SeHGNN"]

@@ -21,12 +21,12 @@ class SeHGNN(HGNN):
 
     Args:
         head_layers: The hidden layers of the head, each of which adds to its input.
-        input_dropout: The rate after the first map of each path's averages.
+        input_dropout: The rate after the first map of each path's averages. By default that of `--dropout`.
     """
 
     reads_averages = True
 
-    def __init__(self, spec: ModelSpec, head_layers: int = 1, input_dropout: float = 0.0) -> None:
+    def __init__(self, spec: ModelSpec, head_layers: int = 1, input_dropout: float | None = None) -> None:
         super().__init__(spec, layer=lambda spec, _, width: _PathLayer(spec, width), head=True)
         self.input_dropout = input_dropout
         self.norms = nn.ModuleList(nn.LayerNorm(spec.hidden) for _ in range(head_layers + 1))
@@ -56,6 +56,13 @@ class SeHGNN(HGNN):
         return self.head(activated(h, len(self.before_head)))
 
 
+class LargeSeHGNN(SeHGNN):
+    """With the published settings for ogbn-mag, whose many training nodes need less dropout."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec, head_layers=2, input_dropout=0.1)
+
+
 class _PathLayer(nn.Module):
     """The weights that turn `[nodes, all paths' columns]` into `[nodes, width]`."""
 
@@ -73,9 +80,13 @@ class _PathLayer(nn.Module):
         self.itself = nn.Linear(width, width)
 
     def embed(self, averages: Tensor) -> Tensor:
-        """`[nodes, paths, width]`. The paths that end in one type share their first map."""
+        """`[nodes, paths, width]`. The paths that end in one type share their first map.
+
+        Each is then brought to one size, as a long path's average is much flatter than a short one's.
+        """
         pieces = zip(self.sources, self.widths, averages.split(self.columns, dim=1), strict=True)
-        return torch.cat([linear(rows.unflatten(1, (-1, width))) for linear, width, rows in pieces], dim=1)
+        by_path = torch.cat([linear(rows.unflatten(1, (-1, width))) for linear, width, rows in pieces], dim=1)
+        return F.layer_norm(by_path, by_path.shape[2:])
 
     def attend(self, by_path: Tensor) -> Tensor:
         query, key = self.query(by_path), self.key(by_path)

@@ -9,6 +9,7 @@ import numpy as np
 from heta_pyg.data.datasets import write_submission
 from heta_pyg.files import write_json
 from heta_pyg.options import MODEL_OPTIONS
+from heta_pyg.recipes import find_recipe
 from heta_pyg.reports import RunReport, write_report
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.task import Task
@@ -66,12 +67,14 @@ def conclude(
 
 def _facts(engine: Engine, steps: int, timings: Timings) -> dict[str, Any]:
     caches = engine.ranks.gather_json(engine.store.shares.report())
+    recipe = find_recipe(engine.options.recipe) if engine.options.recipe else None
     return {
         "task": engine.task.name,
         "metric": engine.task.metric,
         "parameters": count_parameters(engine),
         "layout": engine.plan.layout,
         "recipe": engine.options.recipe,
+        "published": recipe.published_on(engine.dataset.about.get("benchmark")) if recipe else {},
         "ranks": engine.ranks.size,
         "device": engine.device.type,
         "steps": steps,

@@ -4,10 +4,9 @@ import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from heta_pyg.recipes import find_recipe
 from heta_pyg.tasks.metrics import Scores, is_share, score_text, title_of
 
-_SHARED = ("task", "metric", "parameters", "layout", "recipe", "baseline", "val_baseline")
+_SHARED = ("task", "metric", "parameters", "layout", "recipe", "published", "baseline", "val_baseline")
 
 
 def result_over_runs(results: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -28,7 +27,7 @@ def _over(scores: Sequence[Mapping[str, Any]], statistic: Callable[[list[float]]
 
 def lines_over_runs(result: Mapping[str, Any]) -> Iterator[str]:
     metric, runs = result["metric"], result["runs"]
-    published = find_recipe(result["recipe"]).published if result["recipe"] else {}
+    published = result["published"]
 
     def text(score: float) -> str:
         return f"{100 * score:.2f}" if is_share(metric) else score_text(score)

@@ -6,7 +6,6 @@ from typing import Any
 
 from rich.filesize import decimal
 
-from heta_pyg.recipes import find_recipe
 from heta_pyg.reports import score_lines
 from heta_pyg.tasks.metrics import title_of
 from heta_pyg.tasks.task import Task
@@ -72,7 +71,7 @@ def summary_lines(result: Mapping[str, Any], seconds: float, folder: Path) -> It
         yield f"Best model, at step {result['best_step']}, beside the trivial answer as a baseline:"
         yield from score_lines(result)
         yield result["verdict"]
-        if published := find_recipe(result["recipe"]).published if result["recipe"] else {}:
+        if published := result["published"]:
             yield f"Published, in percent: {', '.join(f'{split} {score}' for split, score in published.items())}."
     for entry in result["cache"]:
         yield (

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from scripts.benchmarks import against_peers, hosts, on_our_own
+from scripts.benchmarks import against_peers, hosts, on_our_own, published
 from scripts.benchmarks.bench import ROOT, Bench
 from scripts.benchmarks.page import replace_section
 
@@ -18,6 +18,7 @@ STUDIES = {
         *(against_peers.one_rank, against_peers.two_hosts, against_peers.shapes),
         *(on_our_own.stages, on_our_own.scales, on_our_own.relations),
         *(on_our_own.traffic, on_our_own.cache, on_our_own.start_up),
+        *(on_our_own.answers, on_our_own.sehgnn, published.published),
     )
 }
 _ON_HOSTS = ("two-hosts", "traffic")
@@ -39,21 +40,27 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, help="a Python with DGL 1.1.3, PyG and torch_sparse; by default one is made"
     )
+    parser.add_argument("--root", type=Path, help="the folder with HGB's files, for the study `published`")
     parser.add_argument("--repeats", type=int, default=3, help="of the headline comparisons")
     parser.add_argument("--page", type=Path, default=ROOT / "docs" / "performance.md")
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - STUDIES.keys():
         parser.error(f"there is no study {sorted(unknown)[0]!r}; choose from {', '.join(STUDIES)}")
+    if "published" in arguments.studies and arguments.root is None:
+        parser.error("the study `published` needs --root")
     arguments.work.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.work.resolve(), arguments.repeats, arguments.peers and arguments.peers.absolute())
+    peers, root = (path and path.absolute() for path in (arguments.peers, arguments.root))
+    bench = Bench(arguments.work.resolve(), arguments.repeats, peers, root)
     for name in arguments.studies or STUDIES:
         if name in _ON_HOSTS and (reason := hosts.why_not()):
             print(f"Skipping {name}: {reason}.")
             continue
+        if name == "published" and root is None:
+            print("Skipping published: it needs --root.")
+            continue
         content = STUDIES[name](bench)
         print(f"## {name}\n\n{content}\n", flush=True)
-        replace_section(arguments.page, name, content)
-        replace_section(arguments.page, "hardware", hardware())
+        replace_section(arguments.page, name, f"{content}\n\n{hardware()}")
 
 
 if __name__ == "__main__":

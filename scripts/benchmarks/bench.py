@@ -51,6 +51,7 @@ class Bench:
     work: Path
     repeats: int
     peer_python: Path | None
+    root: Path | None
 
     def graph(self, size: float = 1, kind: str = "mag") -> Path:
         path = self.work / f"{kind}-{size:g}.pt"

@@ -1,8 +1,10 @@
 """The studies that need no peer. Each returns Markdown."""
 
+import json
 import re
 import subprocess
 import sys
+import time
 
 from scripts.benchmarks.bench import HETA, Bench, measure
 from scripts.benchmarks.page import spread, table
@@ -86,6 +88,32 @@ def cache(bench: Bench) -> str:
             "The losses of these two runs " + (f"differ by at most {difference:.0e}." if difference else "are equal."),
         ]
     )
+
+
+def answers(bench: Bench) -> str:
+    bench.ours(bench.parts(), steps=1)
+    seconds = measure([sys.executable, "-m", "scripts.benchmarks.latency", bench.work / "run"])
+    rows = [["all 736,389", f"{seconds['all']:.2f}", "1", "", ""]]
+    for count in (100, 1):
+        times = seconds[f"first {count}"], seconds[f"later {count}"]
+        rows.append(
+            [str(count), *(text for each in times for text in (f"{each:.4f}", f"1/{seconds['all'] / each:.0f}"))]
+        )
+    header = "papers", "first answer, s", "of the time for all", "later answer, s", "of the time for all"
+    return f"{table(header, rows)}\n\nLoading the run takes {seconds['load']:.1f} s."
+
+
+def sehgnn(bench: Bench) -> str:
+    """One epoch of the recipe, from the start of the process to its exit."""
+    run = bench.work / "sehgnn"
+    options = "--recipe", "ogbn-mag-sehgnn", "--epochs", 1, "--device", "cpu", "--out", run, "--overwrite"
+    started = time.time()
+    whole = measure([*HETA, "train", bench.graph(), *options])
+    preparing = (run / "run.json").stat().st_mtime - started
+    steps = sum(json.loads(line)["seconds"] for line in (run / "steps.jsonl").read_text().splitlines())
+    times = (f"{seconds:.0f}" for seconds in (preparing, steps, whole["wall"]))
+    header = "reading and averaging, s", "an epoch's steps, s", "all, with the evaluation, s", "peak GB", "anonymous GB"
+    return table(header, [[*times, *(f"{whole[name] / 1e9:.1f}" for name in ("peak", "anonymous"))]])
 
 
 def start_up(bench: Bench) -> str:

@@ -1,0 +1,11 @@
+"""R-GCN on one of HGB's sets, five times as its protocol asks.
+
+python scripts/hgb_rgcn.py hgb:NAME --root DIR --out RUN [any option of heta train]
+"""
+
+import sys
+
+from heta_pyg.cli import main
+
+if __name__ == "__main__":
+    main(["train", "--recipe", "hgb-rgcn", "--runs", "5", *sys.argv[1:]])
