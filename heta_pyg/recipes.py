@@ -61,7 +61,7 @@ RECIPES = {
     ),
     "hgb-hgt": Recipe(
         _HGB | {"model": "heta_pyg.models:NormedHGT", "fanout": (25, 20), "hidden": 64, "heads": 8, "lr": 0.003},
-        by_benchmark={"hgb:dblp": {"fanout": (25, 20, 10)}},
+        by_benchmark={"hgb:dblp": {"fanout": (25, 20, 10)}, "hgb:imdb": {"balance": True}},
         tested_on={"hgb:dblp": "93.49", "hgb:imdb": "67.20", "hgb:acm": "91.00"},
     ),
     "hgb-sehgnn": Recipe(

@@ -1,6 +1,8 @@
 """The manual's examples run as they are printed."""
 
 import re
+import shlex
+import subprocess
 
 import pytest
 
@@ -19,12 +21,25 @@ def python_blocks(page):
         ("docs/python.md", 0, "meta plan for 'player'"),
         ("docs/python.md", 1, "1 {'accuracy': 0.6"),
         ("docs/cache.md", 0, "hit_rate"),
+        ("docs/predicting.md", 0, "BOS-1918"),
     ],
 )
 def test_python_examples_run(page, number, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(python_blocks(page)[number], {})
     assert printed in capsys.readouterr().out
+
+
+def test_the_readmes_first_example_answers_for_a_later_row(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in re.search(r"```\npip install.*?\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[
+        1
+    ].splitlines():
+        if line.startswith("heta "):
+            run_heta(*shlex.split(line, comments=True)[1:], *["--epochs", 1] * ("heta train" in line))
+        else:
+            subprocess.run(line, shell=True, check=True)
+    assert re.fullmatch(r"id,prediction,probability\nrookie01,[a-z ]+,0\.\d+\n", (tmp_path / "later.csv").read_text())
 
 
 def train_in(folder):

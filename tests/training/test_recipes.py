@@ -6,13 +6,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from heta_pyg import train
+from heta_pyg import Engine, train
 from heta_pyg.data.datasets.published import published_counts
 from heta_pyg.options import make_options
 from heta_pyg.training.models import build_model
 from tests.support import layouts
 from tests.support.graphs import QUICK, academic, losses, result, saved
-from tests.support.oracle import assert_same, plain_dropout, trace_engine, trace_plain
+from tests.support.oracle import assert_same, plain_dropout, plain_layer, trace_engine, trace_plain
 from tests.support.processes import ROOT, heta_outcome, run_python, run_ranks
 
 
@@ -145,7 +145,7 @@ def test_the_leaderboard_script_reports_mean_and_deviation_beside_the_published_
     assert losses(tmp_path / "run" / "run-0") != losses(tmp_path / "run" / "run-1")
 
 
-@pytest.mark.parametrize("script", ["mag240m_rgat", "mag240m_rsage", "igbh_rgat", "heta_paper"])
+@pytest.mark.parametrize("script", ["mag240m_rgat", "mag240m_rsage", "igbh_rgat", "ogbn_mag_sehgnn", "heta_paper"])
 def test_the_other_scripts_reach_their_readers(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         "sys.argv",
@@ -154,3 +154,39 @@ def test_the_other_scripts_reach_their_readers(script, tmp_path, monkeypatch, ca
     with pytest.raises(SystemExit, match="1"):
         runpy.run_path(ROOT / "scripts" / f"{script}.py", run_name="__main__")
     assert str(tmp_path) in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("script", "published"), [("hgb_rgcn", "91.41"), ("hgb_hgt", "91.00"), ("hgb_sehgnn", "93.98")]
+)
+def test_the_hgb_scripts_report_micro_f1_beside_their_sets_figure(script, published, tmp_path, monkeypatch, capsys):
+    layouts.write_hgb(layouts.small_hgb(), tmp_path)
+    options = "--root", tmp_path, "--out", tmp_path / "run", "--epochs", 1, "--hidden", 8, "--runs", 2
+    monkeypatch.setattr("sys.argv", [script, "hgb:acm", *map(str, options)])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(ROOT / "scripts" / f"{script}.py", run_name="__main__")
+    whole = result(tmp_path / "run")
+    mean, deviation = (100 * whole[key]["micro_f1"] for key in ("test", "test_std"))
+    assert f"{mean:.2f} ± {deviation:.2f}   published: {published}" in capsys.readouterr().out
+
+
+def test_the_sehgnn_recipes_fit_freebase_and_ogbn_mag(tmp_path):
+    layouts.write_freebase(layouts.small_freebase(), tmp_path)
+    for data, recipe, paths in (("freebase", "hgb-sehgnn", 85), (layouts.small_ogbn_mag(), "ogbn-mag-sehgnn", 14)):
+        with Engine(data, root=tmp_path, recipe=recipe, hidden=8) as engine:
+            assert len(engine.model.spec.paths) == paths
+            assert engine.model(next(engine.batches(0))).isfinite().all()
+
+
+def normed_hgt(model, x, edges, batch=None):
+    x = {node_type: model.inputs[node_type](rows).tanh() for node_type, rows in x.items()}
+    for index, layer in enumerate(model.layers):
+        x = {t: model.norms[index][t](rows) for t, rows in plain_layer(layer, x, edges[index]).items()}
+        if batch:
+            x = {t: plain_dropout(rows, 0.5, batch.blocks[0].key, index, t) for t, rows in x.items()}
+    return model.head(x["paper"])
+
+
+def test_the_hgb_hgt_recipe_steps_as_plain_pyg():
+    data, options = layouts.small_hgb(sets=True), {"recipe": "hgb-hgt", "layout": "source"}
+    assert_same(trace_plain(data, options, normed_hgt), run_ranks(2, trace_engine, data, options), "recipe", 1e-8)
