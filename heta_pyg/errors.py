@@ -8,6 +8,10 @@ class HetaError(ValueError):
     """A problem with the input, the options or the machine. The message names the cause and a remedy."""
 
 
+class NothingToLearnError(HetaError):
+    """The data is sound, but has no answers to train on."""
+
+
 class RankLostError(HetaError):
     """Another rank died or stopped answering, so the cause is to be found there."""
 

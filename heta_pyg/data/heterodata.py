@@ -18,7 +18,7 @@ from heta_pyg.data.labels import Labels
 from heta_pyg.data.pickled_arrays import PickledArray
 from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.errors import HetaError, choices
+from heta_pyg.errors import HetaError, NothingToLearnError, choices
 
 _SPLIT_ATTRIBUTES = {
     "train": ("train_mask", "train_idx"),
@@ -31,7 +31,7 @@ _NAMES_SHOWN = 6
 
 def from_heterodata(data: HeteroData, reading: Reading = AS_IT_IS) -> Dataset:
     stores = dict(data.node_items())
-    target = _choose_target(stores, reading.target) if reading.trains else str(reading.target)
+    target = _choose_target(stores, reading.target) if reading.trains or reading.target is None else reading.target
     ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
     counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
     features = {name: feature_matrix(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
@@ -114,12 +114,16 @@ def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> Node
     labelled = [node_type for node_type, store in stores.items() if store.get("y") is not None]
     if target is not None and target not in stores:
         raise HetaError(f"The target {target!r} is not a node type of this graph. {choices(target, stores)}")
-    if not labelled:
-        raise HetaError(f"None of the node types {list(stores)} has labels, so there is no target. Set its y.")
+    if not labelled and target is None:
+        raise HetaError(
+            f"None of the node types {list(stores)} has labels, so there is no target. Set its y, "
+            f"or to partition the graph for a trained model, name it with --target."
+        )
     if target is None and len(labelled) > 1:
         raise HetaError(f"The target is ambiguous: node types {labelled} all have labels. Name one with --target.")
     if target is not None and target not in labelled:
-        raise HetaError(f"The target {target!r} has no labels. Set its y, or take one that has them: {labelled}.")
+        others = f", or take one that has them: {labelled}" * bool(labelled)
+        raise NothingToLearnError(f"The target {target!r} has no labels. Set its y{others}.")
     return labelled[0] if target is None else target
 
 

@@ -15,7 +15,7 @@ class Reading:
         target: The type whose label is predicted. By default the only one that has one.
         kind: How to read a table's label, in place of what the file says or its cells suggest.
         encodings: Those of a model that the data is meant for.
-        trains: False if that model is only to answer. `target` is then known.
+        trains: False if a model is only to answer for the data, which then needs no labels.
     """
 
     target: NodeType | None = None

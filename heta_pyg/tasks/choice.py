@@ -3,12 +3,10 @@
 import pkgutil
 from importlib import import_module
 
-import numpy as np
-
 from heta_pyg import tasks
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.errors import HetaError, choices
-from heta_pyg.tasks.splits import Splits, moved
+from heta_pyg.tasks.splits import Splits
 from heta_pyg.tasks.task import Task, TaskSettings
 
 _USUAL = "classification"
@@ -42,14 +40,3 @@ def make_task(dataset: Dataset, settings: TaskSettings, earlier: Splits | None =
             f"{choices('', known[name].metrics)} Or pass --task {' or '.join(others)}."
         )
     return known[name](dataset, settings, earlier)
-
-
-def later_task(
-    dataset: Dataset, trained_on: Dataset, numbers: np.ndarray, settings: TaskSettings, trains: bool
-) -> Task:
-    """For data that conforms to a model's. `numbers` has each target node's number in `trained_on`, or -1."""
-    if not trains:
-        return make_task(trained_on, settings).answering(dataset, numbers)
-    task = make_task(dataset, settings, moved(trained_on.labels.splits or {}, numbers))
-    task.check_fits(trained_on)
-    return task

@@ -7,7 +7,7 @@ import numpy as np
 
 from heta_pyg.data.labels import SPLITS
 from heta_pyg.data.schema import NodeType
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.kernels.hashing import key_of, shuffled
 
 Splits = dict[str, np.ndarray]
@@ -46,7 +46,7 @@ def labelled_splits(
                 f"{unlabelled:,} of the {len(ids):,} {name} nodes of {target!r} have no label and are left out."
             )
     if not splits["train"].size:
-        raise HetaError(
+        raise NothingToLearnError(
             f"Node type {target!r} has no training nodes with a label. Label some and mark them in its train_mask, "
             f"or give no masks for a seeded split."
         )

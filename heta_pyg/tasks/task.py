@@ -2,10 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +22,7 @@ from heta_pyg.tasks.figures import Figure
 from heta_pyg.tasks.known import Known
 from heta_pyg.tasks.metrics import Scores, merit_of, rounded
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.tasks.splits import Splits, distinct, labelled_splits, moved, overlaps, seeded_splits
+from heta_pyg.tasks.splits import Splits, distinct, labelled_splits, overlaps, seeded_splits
 
 Columns = dict[str, np.ndarray | pa.Array]
 
@@ -249,37 +247,6 @@ class Task(ABC):
         labels = replace(self.labels, values=self.values, splits=self.splits, classes=self.outputs)
         return replace(self.dataset, labels=labels)
 
-    def answering(self, dataset: Dataset, numbers: np.ndarray) -> Self:
-        """This task as it was fitted, for later data. `numbers` has each case's number here, or -1."""
-        later = copy(self)
-        later.dataset, later.labels, later.count = dataset, dataset.labels, len(numbers)
-        later.notes, later.doubts, later.trained = [], [], (self, numbers)
-        later.values, later.labelled = later._labels_or_none(self.values)
-        later.splits = moved(self.splits, numbers)
-        if dataset.labels.splits is not None and not dataset.labels.are_splits_drawn:
-            given = dataset.labels.splits
-            later.splits = {
-                name: np.intersect1d(given.get(name, ()), range(later.count)).astype(np.int64) for name in SPLITS
-            }
-        return later
-
-    def differences(self, earlier: Dataset) -> Iterator[str]:
-        """From the labels and splits that `as_fitted` gave, for the same nodes."""
-        if not np.array_equal(self.values, earlier.labels.values, equal_nan=True):
-            yield f"The labels of {self.target!r} have changed."
-        for name, cases in (earlier.labels.splits or {}).items():
-            if not np.array_equal(self.splits[name], cases):
-                yield f"The {name} split has changed."
-
-    def check_fits(self, earlier: Dataset) -> None:
-        """Refuse labels for which a model of the earlier ones has no output."""
-        if self.outputs != (outputs := earlier.labels.classes):
-            new = f", such as {self.labels.names[outputs]!r}" if len(self.labels.names) > outputs else ""
-            raise HetaError(
-                f"The labels of {self.target!r} have {self.outputs:,} classes{new}, and the model was trained on "
-                f"{outputs:,}. Leave the new ones unlabelled, or train a new model."
-            )
-
     def attributes(self) -> dict[str, Tensor]:
         """`y` and the masks, as a `HeteroData` has them."""
         y = torch.tensor(self.values)
@@ -288,14 +255,6 @@ class Task(ABC):
 
     def _metrics_on(self, split: str) -> list[str]:
         return list(dict.fromkeys([self.metric, *self.reported_metrics()])) if len(self.cases_of(split)) else []
-
-    def _labels_or_none(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with suppress(HetaError):
-            values, labelled = self.read_labels()
-            if values.ndim == like.ndim and values.shape[1:] >= like.shape[1:]:
-                return values[:, : like.shape[1]] if like.ndim == 2 else values, labelled
-        none = np.nan if like.dtype.kind == "f" else -1
-        return np.full((self.count, *like.shape[1:]), none, like.dtype), np.zeros(self.count, bool)
 
     def _draw_splits(self, earlier: Splits) -> Splits:
         """A case that was in a split before stays there, or the scores would be on cases that trained the model."""

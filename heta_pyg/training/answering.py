@@ -35,7 +35,7 @@ class Answering:
             run_folder.check_options(run, earlier.record, run_folder.describe_run(engine, source))
             earlier.check_own_graph(engine.digest)
         earlier.load_into(engine)
-        engine.keep_layers()
+        engine.inference.keep_layers()
         self.target = engine.task.target
         self._indexes: dict[NodeType, IdIndex] = {}
 
@@ -66,9 +66,9 @@ class Answering:
         if node_type == self.target:
             return self.answer(numbers, vectors=True).vectors
         if numbers is None:
-            return self.engine.vectors_of(node_type, np.arange(self._count(node_type)))
+            return self.engine.inference.vectors(node_type, np.arange(self._count(node_type)))
         distinct, places = np.unique(numbers, return_inverse=True)
-        vectors = self.engine.vectors_of(node_type, distinct)
+        vectors = self.engine.inference.vectors(node_type, distinct)
         return None if vectors is None else vectors[places]
 
     def _count(self, node_type: NodeType) -> int:

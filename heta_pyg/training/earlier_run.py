@@ -14,7 +14,7 @@ from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.problem import pose
-from heta_pyg.training.snapshots import load_snapshot
+from heta_pyg.training.snapshots import State, load_snapshot
 from heta_pyg.training.trained_on import LaterData, outline_of, read_trained_on
 
 
@@ -80,4 +80,5 @@ class EarlierRun:
         """Its best model, without Adam's state. Every rank must call this."""
         with engine.ranks.together():
             run_folder.check_teams(self.folder, self.record, run_folder.describe_run(engine, ""))
-        load_snapshot(self.folder, self.checkpoint.best_snapshot(), engine.state(), engine.matching, moments=False)
+        state = State(engine.model, engine.store)
+        load_snapshot(self.folder, self.checkpoint.best_snapshot(), state, engine.problem.matching, moments=False)

@@ -1,16 +1,14 @@
 """One rank's side of a run."""
 
-import math
 import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice, tee
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,8 +17,7 @@ from torch import Tensor
 from heta_pyg.averaging.spread import average
 from heta_pyg.cache.store import InputStore, StoreSettings
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.schema import NodeType
-from heta_pyg.data.sources import Data, short_name
+from heta_pyg.data.sources import Data
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
 from heta_pyg.errors import HetaError
@@ -30,25 +27,20 @@ from heta_pyg.options import make_options
 from heta_pyg.sampling.sampler import make_sampler
 from heta_pyg.tasks.metrics import Scores
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.training import inference
 from heta_pyg.training.answers import Answers
 from heta_pyg.training.feed import Feed, Job
 from heta_pyg.training.gradients import sum_gradients
 from heta_pyg.training.inexact import InexactModules, describe
+from heta_pyg.training.inference import Inference, InferenceSettings, Scored
 from heta_pyg.training.problem import pose
 from heta_pyg.training.saved import load_model, save_model
-from heta_pyg.training.snapshots import RowsLeftOutWarning, State
+from heta_pyg.training.snapshots import State, warn_of_state_dicts
 from heta_pyg.training.stages import Stages
 from heta_pyg.training.startup import check_agreement, place, with_shared_lists
 from heta_pyg.training.trained_on import LaterData
 
 # Pre-sampling for the cache takes two epochs, or this many batches if that is less.
 _PRESAMPLED_BATCHES = 256
-_Chunk = TypeVar("_Chunk")
-
-
-def _warn_of_rows(message: str, *_: object) -> None:
-    warnings.warn(message, RowsLeftOutWarning, stacklevel=4)
 
 
 class Engine:
@@ -92,8 +84,7 @@ class Engine:
             self._take_a_part()
             self._load_the_part(stack)
             self._warm_cache()
-            self._watch_state_dicts()
-            self._kept_layers: inference.LayerWise | None = None
+            warn_of_state_dicts(self.model, self.plan)
             self._inexact = InexactModules(self.model, self.device) if self.ranks.size > 1 else None
             self._cleanup = stack.pop_all()
 
@@ -115,11 +106,6 @@ class Engine:
     def bytes_sent(self) -> int:
         return sum(ranks.bytes_sent for ranks in {self.ranks, self.feed.sampler.ranks})
 
-    @property
-    def infers_by_layer(self) -> bool:
-        """If so, answering for more nodes costs next to nothing more."""
-        return self.options.eval == "full" and not self.model.spec.paths
-
     def autocast(self) -> AbstractContextManager[Any]:
         """The context for the forward pass that `precision` asks for."""
         return autocast(self.device) if self.options.precision == "bf16" else nullcontext()
@@ -127,7 +113,7 @@ class Engine:
     def batches(self, epoch: int, skip: int = 0) -> Iterator[Batch]:
         """The training batches of an epoch, which counts from 0, after the first `skip` of them."""
         steps, ahead = tee(islice(self._steps(epoch), skip, None))
-        samples = self.feed.samples((job for _, job in ahead), self._fanout)
+        samples = self.feed.samples((job for _, job in ahead), self.problem.fanout)
         return map(self._batch, (cases for cases, _ in steps), samples)
 
     def backward(self, loss: Tensor) -> float:
@@ -166,7 +152,7 @@ class Engine:
         cases = task.find_cases(ids)
         blank = task.answer(torch.zeros(0, task.outputs, dtype=dtype), cases[:0], details)
         if vectors:
-            blank["vectors"] = torch.zeros(0, inference.vector_width(self.model))
+            blank["vectors"] = torch.zeros(0, self.inference.vector_width(task.target))
         answers = Answers(self.ranks, cases, blank, self.scratch, only_on_first={"vectors"})
         for own, hidden, outputs in self.infer(cases, fanout):
             rows = task.answer(outputs.cpu().to(dtype), own, details)
@@ -193,70 +179,28 @@ class Engine:
 
     def save(self, folder: str | os.PathLike[str], optimizer: torch.optim.Optimizer | None = None) -> None:
         """Write the weights, the learned rows with their Adam state, and any optimizer's, over an earlier save."""
-        save_model(Path(folder), self.state(optimizer), self.task)
+        save_model(Path(folder), State(self.model, self.store, optimizer), self.task)
 
     def load(self, folder: str | os.PathLike[str], optimizer: torch.optim.Optimizer | None = None) -> None:
         """Read what `save` wrote on any number of ranks, or a run's best model. Rows are matched by id."""
-        load_model(Path(folder), self.state(optimizer), self.task)
+        load_model(Path(folder), State(self.model, self.store, optimizer), self.task)
 
-    def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[inference.Scored]:
+    def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[Scored]:
         """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
-        options = self.options
-        fanout = None if self.model.spec.paths else fanout
-        if fanout is None and self.infers_by_layer:
-            chunks = self._layers().run(ids)
-        else:
-            # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
-            fanout = fanout or self._fanout
-            size = max(1, int(options.batch_size * min(1.0, abs(math.prod(self._fanout) / math.prod(fanout)))))
-            chunks = inference.sampled(self.model, self.feed, ids, fanout, size, options.seed)
-        return self._evaluating(chunks)
-
-    def vectors_of(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray | None:
-        """On rank 0, the vectors of sorted nodes of a type that is not the target."""
-        width = self.model.spec.widths(inference.last_layer_of(self.plan, node_type) + 1)[node_type]
-        answers = Answers(self.ranks, ids, {"vectors": torch.zeros(0, width)}, self.scratch, only_on_first={"vectors"})
-        for own, rows in self._evaluating(self._layers().vectors(node_type, ids)):
-            answers.add(own, {"vectors": rows.float().cpu()})
-        return answers.arrays.get("vectors")
-
-    def keep_layers(self) -> None:
-        """Promise that the model will not change, so that what one answer computes can serve the next."""
-        self._kept_layers = self._layers()
-
-    def state(self, optimizer: torch.optim.Optimizer | None = None) -> State:
-        return State(self.model, self.store, optimizer)
-
-    def _layers(self) -> inference.LayerWise:
-        return self._kept_layers or inference.LayerWise(self.model, self.feed, self.scratch)
-
-    def _evaluating(self, chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
-        was_training = self.model.training
-        self.model.eval()
-        try:
-            while True:
-                with torch.no_grad(), self.autocast():
-                    chunk = next(chunks, None)
-                if chunk is None:
-                    return
-                yield chunk
-        finally:
-            self.model.train(was_training)
+        return self.inference.run(ids, fanout)
 
     def _read_and_plan(self, data: Data | LaterData, given: Mapping[str, Any]) -> None:
-        problem = pose(data, given, self.scratch, self.ranks.size)
+        self.problem = problem = pose(data, given, self.scratch, self.ranks.size)
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
         self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
         self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()
-        self.graph_plan, self._fanout = problem.graph_plan, problem.fanout
-        self.source = short_name(data.data if isinstance(data, LaterData) else data)
-        self.matching, self.unknown_to_model = problem.matching, list(problem.unknown_to_model)
-        self.differences = [*problem.differences, *problem.unknown_to_model]
         self.digest = self.task.digest()
         self.autocast()  # Refuses a precision that the device lacks.
 
     def _take_a_part(self) -> None:
-        check_agreement(self.ranks, self.digest, self.options, self.plan, self.graph_plan.metapaths, self.device)
+        check_agreement(
+            self.ranks, self.digest, self.options, self.plan, self.problem.graph_plan.metapaths, self.device
+        )
         self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
 
     def _load_the_part(self, stack: ExitStack) -> None:
@@ -269,6 +213,8 @@ class Engine:
             self.store = InputStore(graph, self.placement, ranks, settings, self.device, self.scratch)
             self.model.to(self.device, self.store.dtype)
         self.feed = Feed(sampler, self.store, self.stages)
+        asked = options.pick(InferenceSettings)
+        self.inference = Inference(self.model, self.feed, self.problem.fanout, asked, self.scratch, self.autocast)
         stack.push(lambda failure, *_: self.feed.close(wait=failure is None or not issubclass(failure, Exception)))
 
     def _averages(self) -> Graph:
@@ -295,16 +241,7 @@ class Engine:
             caches = self.options.cache_size != 0 and self.options.cache_policy != "none"
             steps = chain(self._steps(0, "cache"), self._steps(1, "cache"))
             jobs = (job for _, job in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
-            self.store.warm(self.feed.draw(job, self._fanout, stage=False).request for job in jobs)
-
-    def _watch_state_dicts(self) -> None:
-        learned = [node_type for node_type in self.plan.types(-1) if not self.plan.schema.nodes[node_type].width]
-        message = (
-            f"The model's state_dict has none of the learned rows of {', '.join(map(repr, learned))}, so these weights "
-            f"now meet other rows than they were trained with. Use Engine.save and Engine.load, which keep both."
-        )
-        if learned:
-            self.model.register_load_state_dict_post_hook(partial(_warn_of_rows, message))
+            self.store.warm(self.feed.draw(job, self.problem.fanout, stage=False).request for job in jobs)
 
     def _warn_if_inexact(self) -> None:
         if self._inexact is not None:

@@ -1,179 +1,112 @@
-"""Running a model to score it: on samples, or layer by layer over all neighbors."""
+"""Running a model to answer, and not to learn: on samples, or over all neighbors."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.rows import Rows
-from heta_pyg.cache.store import Request
-from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.errors import HetaError, choices
-from heta_pyg.files import new_matrix
+from heta_pyg.data.schema import NodeType
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
-from heta_pyg.partitioning.plan import Plan
 from heta_pyg.sampling.blocks import Block
+from heta_pyg.training.answers import Answers
 from heta_pyg.training.feed import Feed
+from heta_pyg.training.layer_wise import LastLayer, LayerWise, last_layer_of
 
-# A chunk has about this many values in the rows of its edges, if one node alone does not have more.
-CHUNK_VALUES = 1 << 25
-# For the rows that it is given, a node weighs as much as this many edges.
-_NODE_WEIGHT = 16
 # The ids that this rank scores, their hidden vectors, and the outputs for them.
 Scored = tuple[np.ndarray, Tensor, Tensor]
+_Chunk = TypeVar("_Chunk")
 
 
-def sampled(model: HGNN, feed: Feed, ids: np.ndarray, fanout: Sequence[int], size: int, seed: int) -> Iterator[Scored]:
-    target = model.spec.target
-    jobs = (({target: ids[start : start + size]}, (seed, "evaluation")) for start in range(0, len(ids), size))
-    for sample in feed.samples(jobs, fanout):
-        h = model.run_layers(sample.x, sample.blocks[:-1])
-        yield _score(model, h, sample.blocks[-1], sample.roots[target])
+@dataclass(frozen=True)
+class InferenceSettings:
+    """The options of these names."""
+
+    eval: str
+    batch_size: int
+    seed: int
 
 
-class LayerWise:
-    """Computes each layer for all the nodes that are needed, a chunk at a time, before the next.
+class Inference:
+    """Every rank must make the same calls.
 
-    All ranks go through the same chunks. Each computes and keeps the rows that its relations read at the next layer,
-    in a file if they are many. No row is computed twice, so an instance is good for as long as the model is unchanged.
+    Attributes:
+        is_by_layer: Whether all neighbors are used unless a fanout is given. More nodes then cost little.
     """
 
-    def __init__(self, model: HGNN, feed: Feed, scratch: Path) -> None:
-        self.model, self.feed, self.scratch = model, feed, scratch
-        self.sampler, self.store, self.plan = feed.sampler, feed.store, feed.sampler.plan
-        self._rows: dict[tuple[int, NodeType], np.ndarray] = {}
-        self._done = {
-            (layer, node_type): np.zeros(self.plan.schema.nodes[node_type].count, bool)
-            for layer in range(self.plan.depth - 1)
-            for node_type in self.plan.types(layer)
-        }
+    def __init__(
+        self,
+        model: HGNN,
+        feed: Feed,
+        fanout: Sequence[int],
+        settings: InferenceSettings,
+        scratch: Path,
+        autocast: Callable[[], AbstractContextManager[Any]],
+    ) -> None:
+        self.model, self.feed, self.fanout, self.settings = model, feed, fanout, settings
+        self.scratch, self.autocast = scratch, autocast
+        self.is_by_layer = settings.eval == "full" and not model.spec.paths
+        self._has_head = not isinstance(model.head, torch.nn.Identity)
+        self._kept: LayerWise | None = None
 
-    def run(self, ids: np.ndarray) -> Iterator[Scored]:
-        """Score these sorted target nodes."""
-        last, target = self.plan.depth - 1, self.model.spec.target
-        self._compute(last - 1, self._lacking(last, {target: ids}))
-        for chunk in self._chunks(last, target, ids):
-            x, block = self._block(last, target, chunk, split=True)
-            yield _score(self.model, x, block, self.sampler.scored(target, chunk))
+    def keep_layers(self) -> None:
+        """Promise that the model will not change, so that what one answer computes can serve the next."""
+        self._kept = self._layers()
 
-    def vectors(self, node_type: NodeType, ids: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """For sorted nodes of a type that is not the target, chunk by chunk: those that this rank has, and their rows.
+    def run(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[Scored]:
+        """For sorted target nodes, chunk by chunk."""
+        fanout = None if self.model.spec.paths else fanout  # A model of averages has no neighbors to sample.
+        is_whole = fanout is None and self.is_by_layer
+        last_layers = self._layers().up_to_last(ids) if is_whole else self._sampled(ids, fanout or self.fanout)
+        return self._evaluating(self._score(*last) for last in last_layers)
 
-        They come from the last layer that computes the type, or are its inputs if none does.
-        """
-        layer = last_layer_of(self.plan, node_type)
-        if layer >= 0:
-            self._compute(layer, {node_type: ids[~self._done[layer, node_type][ids]]})
-        step = max(1, CHUNK_VALUES // self.model.spec.widths(layer + 1)[node_type])
-        for start in range(0, len(ids), step):
-            own = self.sampler.own(node_type, ids[start : start + step], split=False)
-            own = own if layer < 0 or (layer, node_type) in self._rows else {}
-            request = self.feed.run(partial(self._request, layer + 1, own))
-            rows = self._read(layer + 1, request)
-            yield (own[node_type], rows[node_type][:].detach()) if own else (ids[:0], torch.zeros(0, 0))
+    def vectors(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray | None:
+        """On rank 0, those of sorted nodes of a type that is not the target."""
+        blank = {"vectors": torch.zeros(0, self.vector_width(node_type))}
+        answers = Answers(self.feed.store.ranks, ids, blank, self.scratch, only_on_first={"vectors"})
+        for own, rows in self._evaluating(self._layers().vectors(node_type, ids)):
+            answers.add(own, {"vectors": rows.float().cpu()})
+        return answers.arrays.get("vectors")
 
-    def _compute(self, top: int, wanted: NodeIds) -> None:
-        """These rows of a layer, and before them what they read."""
-        by_layer = {top: wanted}
-        for layer in range(top, 0, -1):
-            by_layer[layer - 1] = self._lacking(layer, by_layer[layer])
-        for layer in range(top + 1):
-            for node_type, ids in by_layer[layer].items():
-                for chunk in self._chunks(layer, node_type, ids):
-                    self._keep(layer, node_type, chunk)
-                self._done[layer, node_type][ids] = True
+    def vector_width(self, node_type: NodeType) -> int:
+        spec = self.model.spec
+        if node_type != spec.target:
+            return spec.widths(last_layer_of(self.feed.sampler.plan, node_type) + 1)[node_type]
+        return self.model.widths[-1] if self._has_head else spec.widths(spec.layers - 1)[node_type]
 
-    def _lacking(self, layer: int, nodes: NodeIds) -> NodeIds:
-        """The rows that a layer reads for these nodes, on any rank, and that the one below has not computed yet."""
-        if layer == 0:
-            return {}
-        read = {node_type: np.zeros_like(self._done[layer - 1, node_type]) for node_type in self.plan.types(layer - 1)}
-        for node_type, ids in nodes.items():
-            read[node_type][ids] = True
-            self.sampler.lists.mark_neighbors(layer, node_type, ids, read)
-        own = [torch.from_numpy(np.packbits(marks)) for marks in read.values()]
-        lacking = {}
-        for node_type, packed in zip(read, zip(*self.store.ranks.gather(own), strict=True), strict=True):
-            done = self._done[layer - 1, node_type]
-            by_any = np.bitwise_or.reduce([sent.numpy() for sent in packed if sent is not None])
-            lacking[node_type] = np.flatnonzero(np.unpackbits(by_any, count=len(done)).view(bool) & ~done)
-        return lacking
+    def _layers(self) -> LayerWise:
+        return self._kept or LayerWise(self.model, self.feed, self.scratch)
 
-    def _keep(self, layer: int, node_type: NodeType, ids: np.ndarray) -> None:
-        # A team cannot split these nodes, as each of its ranks may need any of them at the next layer.
-        x, block = self._block(layer, node_type, ids, split=False)
+    def _sampled(self, ids: np.ndarray, fanout: Sequence[int]) -> Iterator[LastLayer]:
+        # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
+        share = min(1.0, abs(math.prod(self.fanout) / math.prod(fanout)))
+        size, target = max(1, int(self.settings.batch_size * share)), self.model.spec.target
+        key = self.settings.seed, "evaluation"
+        jobs = (({target: ids[start : start + size]}, key) for start in range(0, len(ids), size))
+        for sample in self.feed.samples(jobs, fanout):
+            yield self.model.run_layers(sample.x, sample.blocks[:-1]), sample.blocks[-1], sample.roots[target]
+
+    def _score(self, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
+        """Run the last layer. If its output is already the answer, the hidden vectors are its input."""
         h = self.model.run_layer(x, block)
-        if node_type in h:
-            rows, held = h[node_type].to(self.store.dtype).cpu().numpy(), self.sampler.part.rows[node_type]
-            if (layer, node_type) not in self._rows:
-                self._rows[layer, node_type] = new_matrix(self.scratch, (len(held), rows.shape[1]), rows.dtype)
-            self._rows[layer, node_type][block.nodes[node_type] - held.start] = rows
+        hidden = (h if self._has_head else x)[self.model.spec.target][: len(ids)] if len(ids) else torch.zeros(0, 0)
+        return ids, hidden, self.model.logits(h, block, len(ids))
 
-    def _chunks(self, layer: int, node_type: NodeType, ids: np.ndarray) -> list[np.ndarray]:
-        """Cut wherever some rank's relations ask for it."""
-        width = max(*self.model.spec.widths(layer).values(), self.model.widths[layer])
-        edges = max(1, CHUNK_VALUES // width)
-        bounds = {*range(0, len(ids), max(1, edges // _NODE_WEIGHT)), len(ids)}
-        for indptr in self.sampler.lists.whole_lists(layer, node_type):
-            so_far = np.cumsum(indptr[ids + 1] - indptr[ids])
-            bounds.update(np.searchsorted(so_far, np.arange(edges, so_far.max(initial=0), edges)).tolist())
-        bounds = {bound for some in self.store.ranks.gather_json(sorted(bounds)) for bound in some}
-        return [ids[start:stop] for start, stop in pairwise(sorted(bounds))]
-
-    def _block(
-        self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool
-    ) -> tuple[Mapping[NodeType, Input], Block]:
-        """The inputs and the block for some nodes of a layer."""
-        block, request = self.feed.run(partial(self._sample, layer, node_type, ids, split))
-        with_edges = {relation for relation in self.plan.layers[layer] if self.plan.schema.edges[relation]}
-        return self._read(layer, request), replace(block.to(self.store.device), of_whole_layer=with_edges)
-
-    def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
-        draw = self.feed.start_draw((), {node_type: ids}, split)
-        nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
-        block, inputs = self.sampler.block(layer, nodes, -1, draw)
-        return block, self._request(layer, inputs)
-
-    def _request(self, layer: int, inputs: NodeIds) -> Request:
-        return self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs, {}, {})
-
-    def _read(self, layer: int, request: Request) -> Mapping[NodeType, Input]:
-        """A layer's inputs."""
-        if layer == 0:
-            return self.store.read(request)
-        return {node_type: self._kept(layer - 1, node_type, ids) for node_type, ids in request.ids.items()}
-
-    def _kept(self, layer: int, node_type: NodeType, ids: np.ndarray) -> Input:
-        stored = self._rows.get((layer, node_type))
-        if stored is None:  # No node of this type is within reach.
-            return torch.zeros(0, self.model.widths[layer], dtype=self.store.dtype, device=self.store.device)
-        rows = Rows(stored, ids - self.sampler.part.rows[node_type].start, stored.shape[1], self.store.dtype)
-        return rows if self.store.device.type == "cpu" else rows[:].to(self.store.device)
-
-
-def last_layer_of(plan: Plan, node_type: NodeType) -> int:
-    """The last that computes a type, or -1 if the model only reads it. Later layers' weights for it never train."""
-    if node_type not in plan.types(-1):
-        raise HetaError(f"The model has no vectors of {node_type!r}. {choices(node_type, plan.types(-1))}")
-    return max(layer for layer in range(-1, plan.depth) if node_type in plan.types(layer))
-
-
-def vector_width(model: HGNN) -> int:
-    return model.widths[-1] if _has_head(model) else model.spec.widths(model.spec.layers - 1)[model.spec.target]
-
-
-def _has_head(model: HGNN) -> bool:
-    return not isinstance(model.head, torch.nn.Identity)
-
-
-def _score(model: HGNN, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
-    """Run the last layer. If its output is already the answer, the hidden vectors are its input."""
-    h = model.run_layer(x, block)
-    hidden = (h if _has_head(model) else x)[model.spec.target][: len(ids)] if len(ids) else torch.zeros(0, 0)
-    return ids, hidden, model.logits(h, block, len(ids))
+    def _evaluating(self, chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
+        was_training = self.model.training
+        self.model.eval()
+        try:
+            while True:
+                with torch.no_grad(), self.autocast():
+                    chunk = next(chunks, None)
+                if chunk is None:
+                    return
+                yield chunk
+        finally:
+            self.model.train(was_training)

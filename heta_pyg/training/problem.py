@@ -11,10 +11,11 @@ from heta_pyg.data.conform import conform
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import prepare
 from heta_pyg.data.differences import Matching, graph_differences, match_nodes
+from heta_pyg.data.encodings import Encodings
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.reading import Reading
-from heta_pyg.data.sources import Data, is_partition, read_data
-from heta_pyg.errors import HetaError
+from heta_pyg.data.sources import Data, is_partition, read_data, short_name
+from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.options import Options, make_options
 from heta_pyg.partitioning.plan import Plan
@@ -23,8 +24,10 @@ from heta_pyg.partitioning.reach import reach_notes
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.traits import ModelTraits
-from heta_pyg.tasks.choice import column_kind, later_task, make_task
+from heta_pyg.tasks.choice import column_kind, make_task
+from heta_pyg.tasks.later import later_task
 from heta_pyg.tasks.task import Task, TaskSettings
+from heta_pyg.tasks.unasked import Unasked
 from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
 from heta_pyg.training.trained_on import LaterData
 
@@ -40,9 +43,10 @@ class Problem:
         options: Those given, over what the data remembers and the defaults.
         plan: Who holds and computes what in a step, whose layers sample `fanout`.
         graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages.
+        source: What a report calls the data.
         matching: For later data, each node's number in the data that the model was trained on.
-        differences: How later data differs from that in its nodes, edges and features.
-        unknown_to_model: What it has that the model has never seen, and what becomes of that.
+        differences: How later data differs from that.
+        unknown_to_model: Those differences that are things which the model has never seen.
     """
 
     dataset: Dataset
@@ -53,6 +57,7 @@ class Problem:
     plan: Plan
     fanout: tuple[int, ...]
     graph_plan: Plan
+    source: str = ""
     matching: Matching | None = None
     differences: Sequence[str] = ()
     unknown_to_model: Sequence[str] = ()
@@ -63,19 +68,38 @@ class Problem:
         return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
 
 
-def pose(data: Data | LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
-    """Plan for this many ranks, by default one for each part. `scratch` is for what a recipe derives from the graph."""
-    dataset, options = _open(data, given, scratch)
-    if not isinstance(data, LaterData):
-        return _planned(dataset, options, make_task(dataset, options.pick(TaskSettings)), ranks)
-    earlier = data.trained_on
+def pose(
+    data: Data | LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None, only_plans: bool = False
+) -> Problem:
+    """Plan for this many ranks, by default one for each part.
+
+    Args:
+        scratch: For what a recipe derives from the graph.
+        only_plans: Whether data with nothing to learn from will do, as for a partition that a model is to answer for.
+    """
+    if isinstance(data, LaterData):
+        return replace(_pose_later(data, given, scratch, ranks), source=short_name(data.data))
+    try:
+        dataset, options = _open(data, given, scratch)
+        task = make_task(dataset, options.pick(TaskSettings))
+    except NothingToLearnError as error:
+        if not only_plans:
+            raise
+        dataset, options = _open(data, given, scratch, trains=False)
+        task = Unasked(dataset, str(error))
+    return replace(_planned(dataset, options, task, ranks), source=short_name(data))
+
+
+def _pose_later(later: LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
+    earlier = later.trained_on
+    dataset, options = _open(later.data, given, scratch, earlier.encodings, later.trains)
     dataset, unknown = conform(dataset, earlier)
     matching = match_nodes(dataset, earlier)
-    task = later_task(dataset, earlier, matching[dataset.target], options.pick(TaskSettings), data.trains)
+    task = later_task(dataset, earlier, matching[dataset.target], options.pick(TaskSettings), later.trains)
     problem = _planned(dataset, options, task, ranks)
     if options.untied and not problem.model.spec.paths:
         problem = replace(problem, plan=as_planned_for(earlier.graph.schema, problem.plan))
-    differences = list(graph_differences(dataset, earlier, matching))
+    differences = [*graph_differences(dataset, earlier, matching), *unknown]
     return replace(problem, matching=matching, differences=differences, unknown_to_model=unknown)
 
 
@@ -106,12 +130,11 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
     return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, meta_plan(deepest, len(plan.parts)))
 
 
-def _open(data: Data | LaterData, given: Mapping[str, Any], scratch: Path) -> tuple[Dataset, Options]:
+def _open(
+    data: Data, given: Mapping[str, Any], scratch: Path, encodings: Encodings | None = None, trains: bool = True
+) -> tuple[Dataset, Options]:
     options, remembered = make_options(given), None
-    reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules)
-    if isinstance(data, LaterData):
-        reading = replace(reading, encodings=data.trained_on.encodings, trains=data.trains)
-        data = data.data
+    reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules, encodings, trains)
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options

@@ -70,7 +70,7 @@ def resumed_options(folder: Path, record: Mapping[str, Any], given: Mapping[str,
 
 
 def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
-    options = engine.options.to_json(MODEL_OPTIONS) | {"metapaths": engine.graph_plan.metapaths}
+    options = engine.options.to_json(MODEL_OPTIONS) | {"metapaths": engine.problem.graph_plan.metapaths}
     parts = {part.team: part.relations for part in engine.plan.parts if not part.idle}
     root = engine.options.root
     record = {
@@ -85,7 +85,7 @@ def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
             "root": root and str(Path(root).expanduser().resolve()),
             **engine.options.to_json(("eval", "patience", "rules")),
         },
-        "unknown_to_model": engine.unknown_to_model,
+        "unknown_to_model": engine.problem.unknown_to_model,
         "teams": list(parts.values()) if engine.options.untied else None,
     }
     return json.loads(json.dumps(record, default=lambda number: number.item()))
@@ -160,7 +160,7 @@ def start_run(folder: Path, record: dict[str, Any], step: int) -> None:
 
 def keep_graph(folder: Path, engine: Engine) -> None:
     """For a graph that came as an object: keep a copy if it is small, so that the run can predict by itself."""
-    graph, plan = engine.graph, engine.graph_plan
+    graph, plan = engine.graph, engine.problem.graph_plan
     size = sum(matrix.nbytes for matrix in graph.features.values()) + 4 * sum(graph.schema.edges.values())
     if size <= MAX_COPY_BYTES and not (folder / GRAPH_COPY).exists():
         in_one_part = replace(plan, layout="meta", parts=(plan.whole(),))

@@ -5,6 +5,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from heta_pyg.cache.table import Table
 from heta_pyg.data.differences import Matching
 from heta_pyg.errors import HetaError
 from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, row_chunks, write_array
+from heta_pyg.partitioning.plan import Plan
 
 
 class RowsLeftOutWarning(UserWarning):
@@ -46,6 +48,21 @@ class State:
         """Tells apart the models of an untied run's teams."""
         placement = self.store.placement
         return placement.part(self.store.ranks.rank).team if placement.untied else 0
+
+
+def warn_of_state_dicts(model: nn.Module, plan: Plan) -> None:
+    """Have a script's own `load_state_dict` say that the learned rows stay behind, if there are any."""
+    if learned := [node_type for node_type in plan.types(-1) if not plan.schema.nodes[node_type].width]:
+        model.register_load_state_dict_post_hook(partial(_warn_of_rows, learned))
+
+
+def _warn_of_rows(learned: list[str], *_: object) -> None:
+    warnings.warn(
+        f"The model's state_dict has none of the learned rows of {', '.join(map(repr, learned))}, so these weights "
+        f"now meet other rows than they were trained with. Use Engine.save and Engine.load, which keep both.",
+        RowsLeftOutWarning,
+        stacklevel=4,
+    )
 
 
 def write_snapshot(run: Path, name: str, step: int, state: State) -> Snapshot:

@@ -34,7 +34,7 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
     if paths := engine.model.spec.paths:
         yield f"Averaged along {len(paths)} metapaths, into {sum(path.width for path in paths):,} columns."
     yield from engine.notes
-    yield from engine.differences
+    yield from engine.problem.differences
     if not engine.options.no_eval:
         yield _choice_of_model(engine.task, schedule)
     if idle := [str(rank) for rank in range(size) if engine.placement.part(rank).idle]:
@@ -44,9 +44,9 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
 
 
 def difference_lines(engine: Engine) -> Iterator[str]:
-    if engine.differences:
+    if engine.problem.differences:
         yield "The data differs from that of training:"
-        yield from (f"  {line}" for line in (*engine.differences, *engine.dataset.notes))
+        yield from (f"  {line}" for line in (*engine.problem.differences, *engine.dataset.notes))
 
 
 def _choice_of_model(task: Task, schedule: Schedule) -> str:

@@ -21,7 +21,7 @@ from heta_pyg.training.outcome import Timings, conclude
 from heta_pyg.training.progress import Display
 from heta_pyg.training.schedule import Length, schedule_for
 from heta_pyg.training.signals import StopRequest
-from heta_pyg.training.snapshots import load_snapshot
+from heta_pyg.training.snapshots import State, load_snapshot
 from heta_pyg.training.summary import opening_lines, summary_lines
 
 # A run whose length we stretched prints about this many lines, and not one for each of its short epochs.
@@ -35,6 +35,7 @@ class Trainer:
         self.optimizer = torch.optim.Adam(
             engine.model.parameters(), self.options.lr, weight_decay=self.options.weight_decay, fused=fused or None
         )
+        self.state = State(engine.model, engine.store, self.optimizer)
         self.checkpoint, self.step, self.timings = Checkpoint(), 0, Timings()
         self.schedule = schedule_for(self.options.pick(Length), engine.steps_per_epoch)
         self._board = TensorBoardLog(folder / "tensorboard") if self.options.tensorboard and engine.rank == 0 else None
@@ -54,7 +55,7 @@ class Trainer:
         if len(set(self.engine.ranks.gather_json(self.checkpoint.step))) > 1:
             raise HetaError(f"The ranks see different checkpoints in {self.folder}. Put it on a shared file system.")
         if self.checkpoint.snapshots:
-            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.engine.state(self.optimizer))
+            load_snapshot(self.folder, self.checkpoint.snapshots[-1], self.state)
             self.step = self.checkpoint.step
             self.display.say(f"Resuming after step {self.step}.")
         if self._goes_on():
@@ -145,11 +146,11 @@ class Trainer:
             return False
         engine, task = self.engine, self.engine.task
         # Where the test nodes would cost more, only a new best model answers for them.
-        predictions = self._predict("val", "test") if engine.infers_by_layer else self._predict("val")
+        predictions = self._predict("val", "test") if engine.inference.is_by_layer else self._predict("val")
         scores = task.scores("val", predictions)
         self.checkpoint.evaluations.append(Evaluation(self.step, scores, task.merit(scores), scheduled))
         if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
-            is_whole = engine.infers_by_layer or not len(task.splits["test"])
+            is_whole = engine.inference.is_by_layer or not len(task.splits["test"])
             self._best = predictions if is_whole else self._predict("val", "test")
         if self._board:
             self._board.validation(self.step, scores)
@@ -173,4 +174,4 @@ class Trainer:
         self._losses = []
 
     def _save(self) -> None:
-        self.checkpoint.save(self.folder, self.step, self.engine.state(self.optimizer))
+        self.checkpoint.save(self.folder, self.step, self.state)

@@ -26,7 +26,7 @@ class Predictor:
         with ExitStack() as stack:
             self._model = Answering(run, data, options, stack)
             self._cleanup = stack.pop_all()
-        self.differences = self._model.engine.differences
+        self.differences = list(self._model.engine.problem.differences)
         self._turn = threading.Lock()
 
     def __enter__(self) -> Self:

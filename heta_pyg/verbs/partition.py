@@ -12,7 +12,7 @@ import torch
 from torch_geometric.data import HeteroData
 
 from heta_pyg.data.sources import Data
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.files import cannot_write
 from heta_pyg.options import DEFAULT_FANOUT, PLAN_OPTIONS
 from heta_pyg.partitioning.metatree import Metapath
@@ -21,6 +21,7 @@ from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.write import write_partition
 from heta_pyg.tasks.choice import make_task
 from heta_pyg.tasks.task import Task, TaskSettings
+from heta_pyg.tasks.unasked import Unasked
 from heta_pyg.training.problem import Problem, pose
 
 
@@ -79,7 +80,7 @@ def planned(data: Data, given: Mapping[str, Any], out: Path | None, ranks: int |
     except OSError as error:
         raise cannot_write(out or Path(tempfile.gettempdir()), error) from error
     with scratch:
-        yield pose(data, given, Path(scratch.name), ranks)
+        yield pose(data, given, Path(scratch.name), ranks, only_plans=True)
 
 
 def store(problem: Problem, out: Path, overwrite: bool) -> Plan:
@@ -94,7 +95,10 @@ def load_part(folder: str | os.PathLike[str], number: int) -> HeteroData:
     stored = open_partition(Path(folder))
     if not 0 <= number < len(stored.plan.parts):
         raise HetaError(f"{folder} has no part {number}. Choose from 0 to {len(stored.plan.parts) - 1}.")
-    task = make_task(stored.dataset(), TaskSettings(stored.options.get("task")))
+    try:
+        task = make_task(stored.dataset(), TaskSettings(stored.options.get("task")))
+    except NothingToLearnError as error:
+        task = Unasked(stored.dataset(), str(error))
     return _convert(task, stored.plan, stored.plan.parts[number])
 
 

@@ -14,6 +14,7 @@ from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.files import write_json
 from heta_pyg.options import make_options
+from heta_pyg.tasks.later import task_differences
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import CHECKPOINT
 from heta_pyg.training.earlier_run import EarlierRun
@@ -135,8 +136,8 @@ class _Job:
 
 def _changes(engine: Engine, stored: Mapping[str, Any], trained_on: Dataset | None) -> list[str]:
     """What a resumed run finds changed. If it started from another, its own data may have been new to the model."""
-    changes = [line for line in engine.differences if line not in stored.get("unknown_to_model", ())]
-    return changes if changes or trained_on is None else list(engine.task.differences(trained_on))
+    changes = [line for line in engine.problem.differences if line not in stored.get("unknown_to_model", ())]
+    return changes if changes or trained_on is None else list(task_differences(engine.task, trained_on))
 
 
 def _begin(folder: Path, record: dict[str, Any], engine: Engine, step: int) -> None:

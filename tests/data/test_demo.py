@@ -1,5 +1,6 @@
 import sys
 
+import pandas as pd
 import pytest
 
 import heta_pyg
@@ -36,6 +37,23 @@ def test_known_players_have_their_positions(dataset):
 def test_the_default_options_learn_it(tmp_path, dataset):
     found = heta_pyg.train(dataset, tmp_path / "run", quiet=True)
     assert found["test_accuracy"] >= 0.62 and found["beats_baseline"]
+
+
+def test_players_that_training_never_saw_score_as_well(tmp_path):
+    path = write_demo(tmp_path / "whole")
+    heta_pyg.train(path, tmp_path / "usual", epochs=6, quiet=True)
+    with heta_pyg.load(tmp_path / "usual") as model:
+        rows = model.predict(details=True)
+    held_out, without = rows[rows.split == "test"], write_demo(tmp_path / "without")
+    for name in ("players", "seasons", "schools", "awards"):
+        table = pd.read_csv(without.with_name(f"{name}.csv"), dtype=str, keep_default_na=False)
+        table = table.assign(fold=rows.split) if name == "players" else table
+        table[~table.player_id.isin(held_out.id)].to_csv(without.with_name(f"{name}.csv"), index=False)
+    without.write_text(without.read_text().replace("    label:", "    split: fold\n    label:"))
+    heta_pyg.train(without, tmp_path / "run", epochs=6, quiet=True)
+    with heta_pyg.load(tmp_path / "run", path) as model:
+        right = model.predict(held_out.id).prediction.to_numpy() == held_out.label.to_numpy()
+    assert right.mean() == pytest.approx(result(tmp_path / "usual")["test_accuracy"], abs=0.02)
 
 
 def test_a_players_weight_is_learned_on_two_ranks(tmp_path):

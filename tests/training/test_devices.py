@@ -60,6 +60,16 @@ def test_unknown_convs_run_on_a_device(on_device):
     assert_same(expected("mixed convs"), traces, "mixed convs")
 
 
+def test_each_task_and_sehgnn_run_on_a_device(on_device):
+    cases = ["regression", "multi-label, balanced", "classification, balanced"]
+    (traces,) = on_device(1, trace_cases, lambda device: (cases, {"device": device}))
+    for case, trace in zip(cases, traces, strict=True):
+        assert_same(expected(case), [trace], case)
+    data, options = graphs.academic(), {"model": "sehgnn"}
+    traces = on_device(2, trace_engine, lambda device: (data, options | {"device": device}))
+    assert_same(trace_engine(data, options), traces, "sehgnn")
+
+
 def test_shared_batch_statistics_run_on_a_device(on_device):
     data, options = layouts.small_mag240m(width=6), {"recipe": "mag240m-rgat"}
     traces = on_device(2, trace_engine, lambda device: (data, options | {"device": device}))

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 import torch
 
-from heta_pyg.training import inference
+from heta_pyg.training import layer_wise
 from tests.support import graphs, models
 from tests.support.oracle import assert_same, trace_engine, trace_plain
 from tests.support.processes import run_ranks
@@ -104,7 +104,7 @@ def expected(case):
 def trace_cases(cases, spread, machines=False):
     if machines:
         os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
-    inference.CHUNK_VALUES = 2500  # Several chunks for each type.
+    layer_wise.CHUNK_VALUES = 2500  # Several chunks for each type.
     return [trace_engine(CASES[case][0](), CASES[case][1] | spread) for case in cases]
 
 

@@ -139,7 +139,22 @@ def test_a_partition_of_later_tables_gives_their_answers_on_any_ranks(heta, any_
 )
 def test_labels_and_the_columns_form_change_no_answer(run, tmp_path, change, yaml):
     users, orders = stores.tables()
-    assert_same_answers(answers(run, stores.write(tmp_path, change(users), orders, yaml)), answers(run))
+    later = stores.write(tmp_path, change(users), orders, yaml)
+    assert_same_answers(answers(run, later), answers(run))
+    if "gone.csv" not in yaml:
+        heta_pyg.partition(later, 2, out=tmp_path / "parts", target="user")
+        assert_same_answers(answers(run, tmp_path / "parts", details=True)[["prediction", "probability"]], answers(run))
+
+
+def test_a_graph_without_labels_is_partitioned_for_answers_only(heta, unbroken, tmp_path):
+    data = academic()
+    del data["paper"].y
+    command = "partition", saved(data, tmp_path / "graph.pt"), "--parts", 2, "--out", tmp_path / "parts"
+    assert "name it with --target" in heta(*command, code=1).err
+    assert "serves only `heta predict`" in heta(*command, "--target", "paper").out
+    assert_same_answers(answers(unbroken, tmp_path / "parts"), answers(unbroken))
+    assert "no training nodes with a label" in heta("train", tmp_path / "parts", "--out", tmp_path / "run", code=1).err
+    assert heta_pyg.load_part(tmp_path / "parts", 0).edge_types and "layout" in heta("plan", tmp_path / "parts").out
 
 
 def test_one_row_is_read_as_the_training_rows_settled_it(tmp_path):

@@ -15,7 +15,7 @@ from heta_pyg.data.tables.links import Linker
 from heta_pyg.data.tables.lists import split_cells
 from heta_pyg.data.tables.numbers import MISSING_WORDS, count_numbers, read_numbers, truth_values, without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask, is_list
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import NothingToLearnError
 from heta_pyg.rules import FIRST_RULES
 
 MAX_LABELS = 10_000
@@ -41,10 +41,12 @@ def read_labels(column: Column, reading: Reading, notes: list[str]) -> Labels:
     if not reading.trains and (names or kind == "number"):
         return labels
     if kind == "number" and not has_label(labels).any():
-        raise HetaError(f"{column.source.files[0]}: the label column {column.name!r} has no values. Label some rows.")
+        raise NothingToLearnError(
+            f"{column.source.files[0]}: the label column {column.name!r} has no values. Label some rows."
+        )
     if kind != "number" and len(names) < 2:
         found = f"only the class {shown(names[0])}" if names else "no values"
-        raise HetaError(
+        raise NothingToLearnError(
             f"{column.source.files[0]}: the label column {column.name!r} has {found}. "
             f"Label rows of two classes or more."
         )
@@ -138,7 +140,7 @@ def read_splits(column: Column, labelled: np.ndarray, notes: list[str], needs_tr
     in_none, table = ~np.logical_or.reduce(list(masks.values())), column.source.files[0]
     column.refuse(in_none & as_mask(words.is_valid()), "which is not a split. Write train, val or test, or nothing.")
     if needs_training and not (masks["train"] & labelled).any():
-        raise HetaError(f"{table}: no row with a label has `train` in column {column.name!r}. Mark some.")
+        raise NothingToLearnError(f"{table}: no row with a label has `train` in column {column.name!r}. Mark some.")
     if unused := int((in_none & labelled).sum()):
         notes.append(
             f"{table.name}: column {column.name!r} is empty in {unused:,} of the labelled rows, so no split has them."

@@ -20,7 +20,7 @@ from heta_pyg.data.tables.labels import has_label, join_labels, read_labels, rea
 from heta_pyg.data.tables.links import read_edges
 from heta_pyg.data.tables.spec import GraphSpec, read_spec
 from heta_pyg.data.tables.table import Column, Table
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import HetaError, NothingToLearnError
 
 _NAMES_SHOWN = 6
 
@@ -64,9 +64,13 @@ def _node_table(spec: GraphSpec, node_type: NodeType, reading: Reading, notes: l
     node, label = spec.nodes[node_type], spec.label
     own_label = label.column if label and label.id is None else None
     for_task = list(filter(None, [own_label, node.split])) if node_type == spec.target else []
-    if reading.trains:
-        return Table(node.source, [node.id, *node.feature_columns, *for_task], notes)
-    return Table(node.source, [node.id, *node.feature_columns], notes, optional=for_task)
+    table = Table(node.source, [node.id, *node.feature_columns], notes, optional=for_task)
+    if reading.trains and not set(for_task) <= set(table.wanted):
+        try:
+            return Table(node.source, [*table.wanted, *for_task], notes)
+        except HetaError as error:  # It names the column that is missing.
+            raise NothingToLearnError(str(error)) from None
+    return table
 
 
 def _labels(

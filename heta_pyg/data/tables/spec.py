@@ -9,7 +9,7 @@ from heta_pyg.data.labels import KINDS as LABEL_KINDS
 from heta_pyg.data.names import folded, nearest, one_slip_apart
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.yaml_file import Entry, read_yaml
-from heta_pyg.errors import HetaError, choices
+from heta_pyg.errors import HetaError, NothingToLearnError, choices
 
 KINDS = ("number", "category", "date", "vector")
 # These may stand at the top, for all tables, or in one table's entry.
@@ -99,6 +99,8 @@ def read_spec(path: Path, target: str | None, needs_labels: bool) -> GraphSpec:
     if not needs_labels and target is not None:
         return GraphSpec(nodes, edges, target, nodes[target].label if target in nodes else None)
     labels = {name: node.label for name, node in nodes.items() if node.label}
+    if target in nodes and not labels:
+        raise NothingToLearnError(f"{top['nodes'].place}: {target!r} has no `label`. Name the column to predict.")
     if not labels:
         raise top["nodes"].error("no node type has a `label`. Name the column to predict, as in `label: churned`.")
     if target is None and len(labels) > 1:
