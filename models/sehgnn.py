@@ -12,6 +12,10 @@ from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.layer import output_rows
 from heta_pyg.sampling.blocks import Block
 
+# A path this far below the best gets no attention. Its weight would be lost in any sum, and as the scores spread in
+# training its gradients would become subnormal numbers, with which a CPU takes many times as long.
+_WIDEST_GAP = 25
+
 
 class SeHGNN(HGNN):
     """A small network for each metapath, attention across a node's metapaths, and a head.
@@ -90,7 +94,9 @@ class _PathLayer(nn.Module):
 
     def attend(self, by_path: Tensor) -> Tensor:
         query, key = self.query(by_path), self.key(by_path)
-        weights = (query @ key.mT * key.shape[2] ** -0.5).softmax(2)
+        scores = query @ key.mT * key.shape[2] ** -0.5
+        is_negligible = scores < scores.amax(2, keepdim=True) - _WIDEST_GAP
+        weights = scores.masked_fill(is_negligible, -torch.inf).softmax(2)
         return by_path + self.gate * (weights @ self.value(by_path))
 
 
