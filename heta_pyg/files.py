@@ -1,6 +1,7 @@
 """Writing so that a crash loses nothing, and reading versioned files."""
 
 import json
+import mmap
 import os
 import shutil
 import tempfile
@@ -109,6 +110,22 @@ def map_array(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
     if shape is not None and array.shape != shape:
         raise damaged(path, f"its shape is {list(array.shape)}, not {list(shape)}")
     return array
+
+
+def take_and_unmap(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`matrix[rows]` of what `new_matrix` made. The file's pages do not add up in the process's memory."""
+    mapping: Any = matrix
+    while isinstance(mapping, np.ndarray):
+        mapping = mapping.base
+    if not isinstance(mapping, mmap.mmap) or not hasattr(mmap, "MADV_DONTNEED"):
+        return matrix[rows]
+    taken = np.empty((len(rows), matrix.shape[1]), matrix.dtype)
+    windows = rows // max(1, CHUNK_BYTES // matrix[:1].nbytes)
+    for window in np.unique(windows):
+        places = np.flatnonzero(windows == window)
+        taken[places] = matrix[rows[places]]
+        mapping.madvise(mmap.MADV_DONTNEED)
+    return taken
 
 
 def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

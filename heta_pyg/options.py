@@ -31,7 +31,7 @@ _COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", 
 # The options that shape a plan. A partition folder remembers them.
 PLAN_OPTIONS = (
     *("recipe", "target", "task"),
-    *("model", "fanout", "hidden", "embed_dim", "heads", "batch_size", "metapaths", "answer_hops"),
+    *("model", "fanout", "hidden", "embed_dim", "learn", "heads", "batch_size", "metapaths", "answer_hops"),
 )
 # The options that a model's weights depend on, beside the number of layers.
 SHAPE_OPTIONS = (
@@ -70,6 +70,7 @@ class Options:
     fanout: tuple[int, ...] = DEFAULT_FANOUT
     hidden: int = 64
     embed_dim: int = 128
+    learn: Sequence[str] = ()
     heads: int = 4
     metapaths: Sequence[Any] = ()
     dropout: float = 0.5
@@ -179,6 +180,8 @@ def make_options(
         raise HetaError(f"There is no option {name!r}. {choices(name, OPTION_NAMES)}")
     values |= {name: parse_size(name, values[name]) for name in ("cache_size", "max_part_size") if name in values}
     values |= {name: _plain_name(values[name]) for name in ("task", "metric") if name in values}
+    learn = values.get("learn", ())
+    values["learn"] = tuple(sorted({learn} if isinstance(learn, str) else set(learn)))
     return Options(**values | {"fanout": _parse_fanout(values.get("fanout", DEFAULT_FANOUT))})
 
 

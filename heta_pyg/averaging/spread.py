@@ -27,6 +27,8 @@ _FLOAT = np.dtype(np.float32)
 class AveragedGraph(Graph):
     """The target's nodes alone, with all their averages side by side as features. A rank has only the rows `held`."""
 
+    is_streamed = True
+
     held: range
 
     def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
@@ -55,7 +57,7 @@ def average(
         with ranks.together():
             widths = _write_blocks(spool, Averager(dataset, known), own_paths, scratch)
             matrix = new_matrix(scratch, (len(own), nodes.width), _FLOAT)
-        # AveragedPath by path, each page of the result would be written many times over.
+        # Path by path, each page of the result would be written many times over.
         step = max(1, CHUNK_BYTES // (nodes.width * _FLOAT.itemsize))
         for start in range(0, nodes.count, step):
             chunk = range(nodes.count)[start : start + step]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import NodeType
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
-from heta_pyg.files import scratch_matrix
+from heta_pyg.files import scratch_matrix, take_and_unmap
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.kernels.memory import aligned
@@ -41,15 +41,20 @@ class StoreSettings:
 
 @dataclass(frozen=True)
 class Request:
-    """The part of a read that does not depend on the weights, and so can run ahead of its step."""
+    """The part of a read that does not depend on the weights, and so can run ahead of its step.
+
+    Attributes:
+        by_tiers: `ids` by the names of the tiers that are read for them.
+    """
 
     ids: Mapping[NodeType, np.ndarray]
-    asked: dict[NodeType, owners.Asked]
-    staged: dict[NodeType, Staged]
+    by_tiers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    asked: dict[str, owners.Asked] = field(default_factory=dict)
+    staged: dict[str, Staged] = field(default_factory=dict)
 
-    def served(self, node_type: NodeType) -> np.ndarray:
+    def served(self, name: str) -> np.ndarray:
         """The ids that this rank reads from its own tiers."""
-        return self.asked[node_type].ids if node_type in self.asked else self.ids[node_type]
+        return self.asked[name].ids if name in self.asked else self.by_tiers[name]
 
 
 class InputStore:
@@ -57,6 +62,7 @@ class InputStore:
 
     Attributes:
         tiered: Whether there is a fast tier: the device, or on the CPU a cache in RAM over files.
+        tiers: By node type. Where a type has learned rows beside its features, those have a name of their own.
     """
 
     def __init__(
@@ -73,40 +79,46 @@ class InputStore:
         self.tiered = device.type != "cpu" or settings.cache_size is not None
         self.budget = cache_budget(settings.cache_size, device) if self.tiered else 0
         self.shares = Shares({}, {})
+        self._is_streamed = graph.is_streamed
         self._owners = placement.local_team(ranks.rank)
-        self._learned = [node_type for node_type, nodes in graph.schema.nodes.items() if not nodes.width]
+        self._learned = [node_type for node_type, nodes in graph.schema.nodes.items() if nodes.has_learned_rows]
+        self._beside = {t: f"{t} (features)" for t, nodes in graph.schema.nodes.items() if nodes.learn}
         self._through_owners = self._types_with_owners()
         self._on_several_ranks = [node_type for node_type in self._learned if self._is_on_several_ranks(node_type)]
         self.tables = self._make_tables(scratch if self.tiered and device.type == "cpu" else None)
-        self.tiers = {node_type: self._tiers_of(graph, node_type) for node_type in placement.part(ranks.rank).rows}
+        held = placement.part(ranks.rank).rows
+        self.tiers = {t: self.tables[t] if t in self.tables else self._features_of(graph, t) for t in held}
+        self.tiers |= {name: self._features_of(graph, t) for t, name in self._beside.items() if t in held}
 
     def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
         """Start a read. Every rank must call this, and then `read`."""
-        request = Request(
-            ids, owners.ask(ranks, self._owners, self._through_owners, ids) if self._through_owners else {}, {}
-        )
-        for node_type in ids.keys() - self.tables.keys() if stage and self.tiered else ():
-            request.staged[node_type] = self.tiers[node_type].stage(request.served(node_type))
+        by_tiers = {**ids, **{name: ids[t] for t, name in self._beside.items() if t in ids}}
+        asked = owners.ask(ranks, self._owners, self._through_owners, by_tiers) if self._through_owners else {}
+        request = Request(ids, by_tiers, asked)
+        for name in by_tiers.keys() - self.tables.keys() if stage and self.tiered else ():
+            request.staged[name] = self.tiers[name].stage(request.served(name))
         return request
 
     def read(self, request: Request) -> dict[NodeType, Tensor | Rows]:
         """Rows that kernels can read where they are stay there. The others are copied to the device."""
         inputs: dict[NodeType, Tensor | Rows] = {}
         copied = {}
-        for node_type, ids in request.ids.items():
-            tiers = self.tiers[node_type]
-            if self.tiered or (node_type in request.asked and len(self._owners) > 1):
-                copied[node_type] = tiers.finish(
-                    request.staged.get(node_type) or tiers.stage(request.served(node_type))
-                )
+        for name, ids in request.by_tiers.items():
+            tiers = self.tiers[name]
+            if self.tiered or (name in request.asked and len(self._owners) > 1):
+                copied[name] = tiers.finish(request.staged.get(name) or tiers.stage(request.served(name)))
+            elif self._is_streamed:
+                copied[name] = torch.from_numpy(take_and_unmap(tiers.slow, tiers.places(ids)))
             else:
-                inputs[node_type] = Rows(
-                    tiers.slow, tiers.places(ids), tiers.width, self.dtype, node_type in self.tables
-                )
+                inputs[name] = Rows(tiers.slow, tiers.places(ids), tiers.width, self.dtype, name in self.tables)
         if self._through_owners:
             asked = request.asked if len(self._owners) > 1 else {}
             copied |= owners.answer(self.ranks, self._through_owners, asked, copied, self.device)
-        return inputs | {t: self._as_input(rows, t in self.tables) for t, rows in copied.items()}
+        inputs |= {name: self._as_input(rows, name in self.tables) for name, rows in copied.items()}
+        for node_type in self._beside.keys() & inputs.keys():
+            sides = inputs.pop(self._beside[node_type]), inputs[node_type]
+            inputs[node_type] = self._as_input(torch.cat([side[:].detach() for side in sides], dim=1), learned=True)
+        return inputs
 
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
@@ -128,8 +140,8 @@ class InputStore:
             owned = owners.owned_ids(held, self._owners, self.ranks.rank)
             visits[node_type][owned.start - held.start :: owned.step] = 0
         for request in requests:
-            for node_type in request.ids:
-                visits[node_type][self.tiers[node_type].places(request.served(node_type))] += 1
+            for name in request.by_tiers:
+                visits[name][self.tiers[name].places(request.served(name))] += 1
         self.shares = fill(self.tiers, visits, self.budget, self.settings.cache_policy)
 
     @contextmanager
@@ -149,22 +161,19 @@ class InputStore:
     def _gradient(self, rows: Tensor | Rows | None) -> Tensor:
         if rows is None:
             return torch.zeros(0, self.settings.embed_dim, dtype=self.dtype, device=self.device)
-        if isinstance(rows, Rows):
-            return rows.gradient()
-        return torch.zeros_like(rows) if rows.grad is None else rows.grad
+        grad = rows.gradient() if isinstance(rows, Rows) else torch.zeros_like(rows) if rows.grad is None else rows.grad
+        return grad[:, -self.settings.embed_dim :].contiguous()  # Any features come before the learned row.
 
     def _types_with_owners(self) -> list[NodeType]:
         """The types whose rows a local team divides between its ranks. The same on all ranks."""
         if all(len(self.placement.local_team(rank)) == 1 for rank in range(self.ranks.size)):
             return []
-        return list(self.placement.plan.schema.nodes) if self.tiered else self._learned
+        return [*self.placement.plan.schema.nodes, *self._beside.values()] if self.tiered else self._learned
 
     def _is_on_several_ranks(self, node_type: NodeType) -> bool:
         return any(len(self.placement.with_same_rows(node_type, rank)) > 1 for rank in range(self.ranks.size))
 
-    def _tiers_of(self, graph: Graph, node_type: NodeType) -> Tiers:
-        if node_type in self.tables:
-            return self.tables[node_type]
+    def _features_of(self, graph: Graph, node_type: NodeType) -> Tiers:
         held = self.placement.part(self.ranks.rank).rows[node_type]
         return Tiers(graph.feature_rows(node_type, held), held, graph.schema.nodes[node_type].width, self.device)
 

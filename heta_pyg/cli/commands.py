@@ -10,6 +10,7 @@ import typer
 
 from heta_pyg import __version__
 from heta_pyg.cli import parameters as p
+from heta_pyg.cli.drafting import init
 from heta_pyg.cli.process import import_libraries, keep_freed_memory
 from heta_pyg.distributed.launch import is_local_rank, run_local_ranks
 from heta_pyg.errors import HetaError
@@ -36,6 +37,9 @@ def heta(
     """Train heterogeneous graph neural networks, on a laptop or a cluster. Try: heta train demo --out run"""
 
 
+app.command()(init)
+
+
 @app.command()
 def train(
     context: typer.Context,
@@ -53,6 +57,7 @@ def train(
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
     embed_dim: p.EmbedDim = None,
+    learn: p.Learn = None,
     heads: p.Heads = None,
     metapaths: p.Metapaths = None,
     dropout: p.Dropout = None,
@@ -110,6 +115,7 @@ def plan(
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
     embed_dim: p.EmbedDim = None,
+    learn: p.Learn = None,
     heads: p.Heads = None,
     metapaths: p.Metapaths = None,
     batch_size: p.BatchSize = None,
@@ -146,6 +152,7 @@ def partition(
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
     embed_dim: p.EmbedDim = None,
+    learn: p.Learn = None,
     heads: p.Heads = None,
     metapaths: p.Metapaths = None,
     batch_size: p.BatchSize = None,

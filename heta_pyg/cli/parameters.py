@@ -52,6 +52,9 @@ Hidden = Annotated[int | None, _option("Hidden width.", _MODEL, Options.hidden)]
 EmbedDim = Annotated[
     int | None, _option("Width of the rows learned for types without features.", _MODEL, Options.embed_dim)
 ]
+Learn = Annotated[
+    list[str] | None, _option("Learn rows for this type beside its features. Repeatable.", _MODEL, metavar="TYPE")
+]
 Heads = Annotated[int | None, _option("Attention heads.", _MODEL, Options.heads)]
 Metapaths = Annotated[
     list[str] | None,

@@ -31,7 +31,9 @@ def conform(dataset: Dataset, trained: Dataset) -> tuple[Dataset, list[str]]:
                 f"The features of {node_type!r} have the width {width}, and the model was trained on {nodes.width}. "
                 f"Give the same features as then, {_OR_ANEW}."
             )
-    nodes_now = {node_type: replace(schema.nodes[node_type], width=n.width) for node_type, n in earlier.nodes.items()}
+    nodes_now = {
+        t: replace(schema.nodes[t], width=nodes.width, learn=nodes.learn) for t, nodes in earlier.nodes.items()
+    }
     graph = dataset.graph.narrowed(Schema(nodes_now, {r: schema.edges[r] for r in earlier.edges}), recoders)
     ids = {node_type: ids for node_type, ids in dataset.ids.items() if node_type in earlier.nodes}
     labels = _with_classes_of(trained.labels, dataset.labels)
@@ -69,6 +71,11 @@ def _left_out(schema: Schema, earlier: Schema) -> Iterator[str]:
     unknown += [f"the relation {relation_name(r)!r}" for r in schema.edges if r not in earlier.edges]
     unknown += [
         f"the features of {t!r}" for t, nodes in earlier.nodes.items() if schema.nodes[t].width and not nodes.width
+    ]
+    unknown += [
+        f"learned rows for {t!r}"
+        for t, nodes in earlier.nodes.items()
+        if schema.nodes[t].learn and not nodes.has_learned_rows
     ]
     if unknown:
         yield f"Left out, as the model does not know them: {', '.join(unknown)}."

@@ -31,7 +31,8 @@ def graph_differences(dataset: Dataset, trained: Dataset, matching: Matching) ->
         count, new = earlier.nodes[node_type].count, int(np.count_nonzero(numbers < 0))
         gone = count - (len(numbers) - new)
         if new or gone:
-            unseen = " Unseen ids read the mean of its learned rows." * (new > 0 and not earlier.nodes[node_type].width)
+            is_learned = earlier.nodes[node_type].has_learned_rows
+            unseen = " Unseen ids read the mean of its learned rows." * (new > 0 and is_learned)
             yield f"{node_type!r} has {len(numbers):,} nodes: {new:,} new, and {gone:,} of the earlier gone.{unseen}"
         elif (numbers != np.arange(count)).any():
             yield f"The rows of {node_type!r} are in another order."

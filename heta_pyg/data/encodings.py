@@ -17,10 +17,11 @@ _PERIODS = (365.2425 * DAY, 7 * DAY)
 
 @dataclass(frozen=True)
 class Coded:
-    """A column of categories: each row's place in `names`, or -1."""
+    """A column of categories or of lists: each value's place in `names`, or -1, and its row."""
 
     numbers: np.ndarray
     names: Sequence[str]
+    rows: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Scaled:
 
 @dataclass(frozen=True)
 class Categories:
-    """A column for each name, of which a gap or a later name sets none."""
+    """A column for each name. A list may set several, and a gap or a later name sets none."""
 
     column: str
     names: Sequence[str]
@@ -79,9 +80,9 @@ class Categories:
     kind: str = "category"
 
     @classmethod
-    def fit(cls, column: str, values: Coded, match_case: bool) -> Self:
+    def fit(cls, column: str, kind: str, values: Coded, match_case: bool) -> Self:
         counts = np.bincount(values.numbers[values.numbers >= 0], minlength=len(values.names))
-        return cls(column, list(values.names), match_case, counts.tolist())
+        return cls(column, list(values.names), match_case, counts.tolist(), kind)
 
     @property
     def width(self) -> int:
@@ -90,13 +91,11 @@ class Categories:
     def encode(self, values: Coded, out: np.ndarray) -> None:
         places = np.append(match_names(values.names, self.names, self.match_case), -1)[values.numbers]
         known = np.flatnonzero(places >= 0)
-        out[known, places[known]] = 1
+        out[values.rows[known], places[known]] = 1
 
     def decode(self, encoded: np.ndarray) -> Coded:
-        numbers = np.full(len(encoded), -1)
         rows, places = np.nonzero(encoded)
-        numbers[rows] = places
-        return Coded(numbers, self.names)
+        return Coded(places, self.names, rows)
 
 
 @dataclass(frozen=True)
@@ -129,6 +128,7 @@ _BY_KIND: dict[str, Any] = {
     "number": Scaled,
     "date": Scaled,
     "category": Categories,
+    "list": Categories,
     "vector": Vectors,
     "file": Vectors,
 }

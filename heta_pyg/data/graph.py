@@ -3,17 +3,17 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from heta_pyg.data.edges import CSC, Cut, EdgeList
 from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import row_chunks
 from heta_pyg.kernels.csc import offsets
 from heta_pyg.kernels.hashing import sum_of_hashes
@@ -33,6 +33,9 @@ class Graph:
         edges: Each relation's edges.
         known_fingerprints: Those that were stored with a graph whose arrays may not be at hand.
     """
+
+    # Whether the features are in a scratch file, of which a step reads little and an epoch each row once.
+    is_streamed: ClassVar[bool] = False
 
     schema: Schema
     features: Mapping[NodeType, np.ndarray]
@@ -103,6 +106,15 @@ class Graph:
         step = 1 + sum(matrix.nbytes for matrix in self.features.values()) // HASHED_BYTES
         features = {features_key(node_type): _checksum(matrix[::step]) for node_type, matrix in self.features.items()}
         return features | {edges_key(relation): checksum for relation, checksum in self._edge_checksums.items()}
+
+    def with_learned_rows(self, node_types: Sequence[NodeType]) -> Self:
+        """Beside the features of these types. Those without features have them anyway."""
+        nodes = dict(self.schema.nodes)
+        for name in node_types:
+            if name not in nodes:
+                raise HetaError(f"--learn {name} is not a node type. {choices(name, nodes)}")
+            nodes[name] = replace(nodes[name], learn=nodes[name].width > 0)
+        return replace(self, schema=replace(self.schema, nodes=nodes)) if node_types else self
 
     def narrowed(self, schema: Schema, recoders: Recoders) -> Self:
         """With only the types, features and relations of `schema`, in its order, and some features encoded anew."""

@@ -9,6 +9,11 @@ import numpy as np
 from heta_pyg.data.schema import NodeType
 
 SPLITS = ("train", "val", "test")
+SPLIT_WORDS = {
+    "train": ("train", "training"),
+    "val": ("val", "valid", "validation", "dev"),
+    "test": ("test", "testing"),
+}
 KINDS = ("category", "number", "list")
 # With more different whole numbers than this, users are asked whether they meant amounts.
 FEW_CLASSES = 20

@@ -4,11 +4,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from difflib import SequenceMatcher, get_close_matches
-from pathlib import Path
 
 from heta_pyg.errors import HetaError
 
-_NAMES_SHOWN = 30
+MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "?", ".", "-", "\u2013")
 
 
 def folded(name: str) -> str:
@@ -19,6 +18,10 @@ def folded(name: str) -> str:
 def shown(value: str) -> str:
     """A user's value for a message: quoted, on one line and short."""
     return repr(value if len(value) <= 60 else value[:57] + "...")
+
+
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(map(shown, names[:most])) + ", ..." * (len(names) > most)
 
 
 def nearest(wrong: str, names: Sequence[str]) -> str:
@@ -38,7 +41,7 @@ def one_slip_apart(first: str, second: str) -> bool:
     return first == second or common >= max(len(first) - 1, len(second) - 1, 3)
 
 
-def find_columns(path: Path, header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+def find_columns(path: object, header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
     """The position of each wanted column. An exact name wins over one in another spelling."""
     spellings: dict[str, list[int]] = {}
     for index, name in enumerate(header):
@@ -52,10 +55,9 @@ def find_columns(path: Path, header: Sequence[str], wanted: Sequence[str]) -> di
                 f"{path}: columns {matches[0] + 1} and {matches[1] + 1} are both called {name!r}. Rename one."
             )
         if not matches:
-            listed = ", ".join(map(shown, header[:_NAMES_SHOWN])) + ", ..." * (len(header) > _NAMES_SHOWN)
             raise HetaError(
-                f"{path} has no column {name!r}. {nearest(name, header)}Its header has: {listed}. "
-                f"Correct the name, or add a header row if there is none."
+                f"{path} has no column {name!r}. {nearest(name, header)}Its header has: {some_of(header, 30)}. "
+                f"Correct the name. If the file has no header in its first 50 rows, add a header row or set `columns`."
             )
         positions[name] = matches[0]
     return positions

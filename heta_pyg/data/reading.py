@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from heta_pyg.data.encodings import Encodings
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.rules import CURRENT_RULES
 
 
@@ -15,6 +15,7 @@ class Reading:
         target: The type whose label is predicted. By default the only one that has one.
         kind: How to read a table's label, in place of what the file says or its cells suggest.
         encodings: Those of a model that the data is meant for.
+        relations: That model's too.
         trains: False if a model is only to answer for the data, which then needs no labels.
     """
 
@@ -22,6 +23,7 @@ class Reading:
     kind: str | None = None
     rules: int = CURRENT_RULES
     encodings: Encodings | None = None
+    relations: tuple[EdgeType, ...] = ()
     trains: bool = True
 
 

@@ -17,11 +17,24 @@ def relation_name(relation: EdgeType) -> str:
 
 @dataclass(frozen=True)
 class Nodes:
-    """One node type. A `width` of zero means no features, so its rows are learned."""
+    """One node type. A `width` of zero means no features. `learn` asks for a learned row beside the features."""
 
     count: int
     width: int = 0
     dtype: str = "float32"
+    learn: bool = False
+
+    @property
+    def has_learned_rows(self) -> bool:
+        return self.learn or not self.width
+
+    def input_width(self, embed_dim: int) -> int:
+        """What a model reads: the features, and after them any learned row."""
+        return self.width + embed_dim * self.has_learned_rows
+
+    def to_json(self) -> dict[str, Any]:
+        """Digests cover this, so a graph that does not `learn` keeps the digest that it has in earlier releases."""
+        return {name: value for name, value in asdict(self).items() if name != "learn" or value}
 
 
 @dataclass(frozen=True)
@@ -36,12 +49,15 @@ class Schema:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            "nodes": [{"name": name, **asdict(nodes)} for name, nodes in self.nodes.items()],
+            "nodes": [{"name": name, **nodes.to_json()} for name, nodes in self.nodes.items()],
             "edges": [{"name": list(relation), "count": count} for relation, count in self.edges.items()],
         }
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
-        nodes = {entry["name"]: Nodes(entry["count"], entry["width"], entry["dtype"]) for entry in content["nodes"]}
+        nodes = {
+            entry["name"]: Nodes(entry["count"], entry["width"], entry["dtype"], entry.get("learn", False))
+            for entry in content["nodes"]
+        }
         edges = {tuple(entry["name"]): entry["count"] for entry in content["edges"]}
         return cls(nodes, edges)

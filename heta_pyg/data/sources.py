@@ -1,8 +1,9 @@
 """From what users pass as DATA to its reader."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch_geometric.data import HeteroData
 
@@ -15,9 +16,10 @@ from heta_pyg.data.pt_file import load_heterodata
 from heta_pyg.data.reading import Reading
 from heta_pyg.data.scales import scale_notes
 from heta_pyg.data.tables import read_tables
+from heta_pyg.data.tables.python_spec import describes_tables
 from heta_pyg.errors import HetaError
 
-Data: TypeAlias = HeteroData | Dataset | str | os.PathLike[str]
+Data: TypeAlias = HeteroData | Dataset | Mapping[str, Any] | str | os.PathLike[str]
 MANIFEST = "manifest.json"
 
 
@@ -56,6 +58,8 @@ def read_data(data: Data, reading: Reading, root: str | os.PathLike[str] | None,
 def _read(data: Data, reading: Reading) -> Dataset:
     if isinstance(data, Dataset):
         return data
+    if isinstance(data, Mapping) and describes_tables(data):
+        return read_tables(data, reading)
     if not isinstance(data, str | os.PathLike):
         return from_heterodata(as_heterodata(data, "The data"), reading)
     if data == "demo":
@@ -68,5 +72,5 @@ def _read(data: Data, reading: Reading) -> Dataset:
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
     raise HetaError(
         f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "
-        f"or one of ogbn-mag, mag240m, igb-het and hgb:NAME with --root."
+        f"or one of ogbn-mag, mag240m, igb-het and hgb:NAME with --root. `heta init` drafts a graph.yaml for tables."
     )

@@ -16,7 +16,7 @@ _LOWER_HALF = np.uint64(0xFFFFFFFF)
 
 
 class TextIndex:
-    """Over distinct strings of the type `large_string`, without nulls."""
+    """Over strings of the type `large_string`, without nulls. Of equal ones, it finds the first."""
 
     def __init__(self, texts: pa.Array) -> None:
         self.texts = texts

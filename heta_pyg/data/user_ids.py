@@ -1,6 +1,7 @@
 """The names under which users know their nodes. A type without any goes by its nodes' numbers."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,23 @@ from heta_pyg.files import damaged, map_array
 
 # Text, as `large_string`, or whole numbers.
 UserIds = Mapping[NodeType, pa.Array]
+# Between the parts of a key of several columns.
+KEY_JOINT = "|"
 
 
 def as_keys(text: pa.Array) -> pa.Array:
     """Ids as they are compared: without padding, and with one spelling for each accented letter."""
     text = pc.utf8_trim_whitespace(text)
     return text if pc.all(pc.string_is_ascii(text)).as_py() else pc.utf8_normalize(text, "NFD")
+
+
+def without_point_zero(keys: pa.Array) -> pa.Array:
+    """`12.0` as `12`, also as a part of a key. pandas writes whole numbers so once one of them is missing."""
+    if not pc.any(pc.match_substring(keys, ".0")).as_py():
+        return keys
+    for _ in range(2):  # Neighboring parts share the joint between them.
+        keys = pc.replace_substring_regex(keys, r"(^|\|)(-?\d+)\.0+(\||$)", r"\1\2\3")
+    return keys
 
 
 class IdIndex:
@@ -29,16 +41,20 @@ class IdIndex:
         self._index = None if ids is None else TextIndex(_keys_of(ids))
 
     def find(self, wanted: pa.Array) -> np.ndarray:
-        """Each id's node, or -1. An id that is not there as written may be a number that gained a `.0`."""
+        """Each id's node, or -1. An id that is not there as written may have gained or lost a `.0`."""
         keys = _keys_of(wanted)
-        numbers = self._find(keys)
+        numbers = self._find(keys, self._index)
         if len(unknown := np.flatnonzero(numbers < 0)):
-            numbers[unknown] = self._find(pc.replace_substring_regex(keys.take(unknown), r"^(-?\d+)\.0$", r"\1"))
+            numbers[unknown] = self._find(without_point_zero(keys.take(unknown)), self._whole_numbers)
         return numbers
 
-    def _find(self, keys: pa.Array) -> np.ndarray:
-        if self._index is not None:
-            return self._index.find(keys).astype(np.int64)
+    @cached_property
+    def _whole_numbers(self) -> TextIndex | None:
+        return self._index and TextIndex(without_point_zero(self._index.texts))
+
+    def _find(self, keys: pa.Array, index: TextIndex | None) -> np.ndarray:
+        if index is not None:
+            return index.find(keys).astype(np.int64)
         digits = pc.if_else(pc.match_substring_regex(keys, r"^[0-9]{1,18}$"), keys, "-1")
         numbers = digits.cast(pa.int64()).to_numpy()
         return np.where(numbers < self._count, numbers, -1)

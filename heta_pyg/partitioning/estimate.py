@@ -54,7 +54,7 @@ def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, 
         summing = len(placement.with_same_weights(rank))
         values += 2 * traits.weights * (summing - 1) / summing
         for node_type, count in size.nodes[0].items():
-            if not plan.schema.nodes[node_type].width:
+            if plan.schema.nodes[node_type].has_learned_rows:
                 others = len(placement.with_same_rows(node_type, rank)) - 1
                 values += count * others * (settings.embed_dim + _ID_BYTES / _VALUE_BYTES)
         edges = sum(sum(layer.values()) for layer in size.edges)
@@ -73,9 +73,9 @@ def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
 
 def work_of(plan: Plan, size: SampleSize, settings: PlanSettings) -> float:
     nodes = plan.schema.nodes
-    values = sum(count * (nodes[r[0]].width or settings.embed_dim) for r, count in size.edges[0].items())
+    values = sum(count * nodes[r[0]].input_width(settings.embed_dim) for r, count in size.edges[0].items())
     values += sum(sum(edges.values()) for edges in size.edges[1:]) * settings.hidden
-    learned = sum(count for node_type, count in size.nodes[0].items() if not nodes[node_type].width)
+    learned = sum(count for node_type, count in size.nodes[0].items() if nodes[node_type].has_learned_rows)
     return _VALUE_BYTES * (values + _LEARNED_ROW_PASSES * learned * settings.embed_dim)
 
 
@@ -87,7 +87,7 @@ def memory_of(plan: Plan, part: Part, settings: PlanSettings) -> int:
         total += nodes[destination].count * _ID_BYTES * (3 if plan.is_cut(part, source) else 1)
     for node_type, rows in part.rows.items():
         stored = nodes[node_type].width * np.dtype(nodes[node_type].dtype).itemsize
-        total += len(rows) * (stored or 3 * _VALUE_BYTES * settings.embed_dim)
+        total += len(rows) * (stored + 3 * _VALUE_BYTES * settings.embed_dim * nodes[node_type].has_learned_rows)
     return int(total)
 
 

@@ -110,6 +110,10 @@ def _csv_rows(batch: pa.Table) -> pa.Buffer:
 
 
 def _kept_as_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Put an apostrophe before what a spreadsheet would run. A number such as -1 is no formula."""
-    runs = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _SIGNED_NUMBER))
+    """Put an apostrophe before what a spreadsheet would run. A number such as -1 is no formula.
+
+    What already has apostrophes before such text gets one more, so that no two values become the same.
+    """
+    bare = pc.utf8_ltrim(text, "'")
+    runs = pc.and_not(pc.match_substring_regex(bare, _FORMULA), pc.match_substring_regex(bare, _SIGNED_NUMBER))
     return pc.if_else(runs, pc.utf8_replace_slice(text, 0, 0, "'"), text)

@@ -134,7 +134,7 @@ class _Picture:
             f'fill="{colour}" opacity=".17"/>'
             for index, colour in enumerate(colours)
         )
-        content = f"{nodes.width:,} features" if nodes.width else "learned"
+        content = f"{nodes.width:,} {'+ learned' if nodes.learn else 'features'}" if nodes.width else "learned"
         self.boxes.append(
             f"<g><title>{escaped(shortened(branch.node_type, 300))}: {nodes.count:,} nodes</title>{stripes}"
             f'<rect x="{x:g}" y="{top:g}" width="{_BOX_WIDTH}" height="{_BOX_HEIGHT}" rx="2" fill="none" '

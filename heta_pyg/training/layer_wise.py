@@ -133,7 +133,7 @@ class LayerWise:
         return block, self._request(layer, inputs)
 
     def _request(self, layer: int, inputs: NodeIds) -> Request:
-        return self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs, {}, {})
+        return self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs)
 
     def _read(self, layer: int, request: Request) -> Mapping[NodeType, Input]:
         """A layer's inputs."""

@@ -54,7 +54,7 @@ def build_model(
 ) -> HGNN:
     """Every rank builds the whole model from the same seed, so all start from the same weights."""
     spec = ModelSpec(
-        {name: nodes.width or settings.embed_dim for name, nodes in schema.nodes.items()},
+        {name: nodes.input_width(settings.embed_dim) for name, nodes in schema.nodes.items()},
         tuple(schema.edges),
         roots[0],
         outputs,

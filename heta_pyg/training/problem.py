@@ -11,7 +11,6 @@ from heta_pyg.data.conform import conform
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import prepare
 from heta_pyg.data.differences import Matching, graph_differences, match_nodes
-from heta_pyg.data.encodings import Encodings
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.reading import Reading
 from heta_pyg.data.sources import Data, is_partition, read_data, short_name
@@ -65,7 +64,10 @@ class Problem:
     def notes(self) -> list[str]:
         """All that users should be told about their data before they rely on a run."""
         read = self.graph_plan.last_layers(len(self.options.fanout))
-        return [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
+        notes = [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
+        if self.model.spec.paths and any(nodes.learn for nodes in self.dataset.graph.schema.nodes.values()):
+            notes.append("This model reads averages that are made once, so it learns no rows beside the features.")
+        return notes
 
 
 def pose(
@@ -92,7 +94,7 @@ def pose(
 
 def _pose_later(later: LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
     earlier = later.trained_on
-    dataset, options = _open(later.data, given, scratch, earlier.encodings, later.trains)
+    dataset, options = _open(later.data, given, scratch, earlier, later.trains)
     dataset, unknown = conform(dataset, earlier)
     matching = match_nodes(dataset, earlier)
     task = later_task(dataset, earlier, matching[dataset.target], options.pick(TaskSettings), later.trains)
@@ -131,10 +133,12 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
 
 
 def _open(
-    data: Data, given: Mapping[str, Any], scratch: Path, encodings: Encodings | None = None, trains: bool = True
+    data: Data, given: Mapping[str, Any], scratch: Path, earlier: Dataset | None = None, trains: bool = True
 ) -> tuple[Dataset, Options]:
     options, remembered = make_options(given), None
-    reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules, encodings, trains)
+    reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules, trains=trains)
+    if earlier is not None:
+        reading = replace(reading, encodings=earlier.encodings, relations=tuple(earlier.graph.schema.edges))
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options
@@ -148,4 +152,5 @@ def _open(
         )
     if options.prepare is not None:
         dataset = prepare(dataset, options.prepare, scratch)
+    dataset = replace(dataset, graph=dataset.graph.with_learned_rows(options.learn))
     return dataset, replace(options, target=dataset.target)

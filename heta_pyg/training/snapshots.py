@@ -52,7 +52,7 @@ class State:
 
 def warn_of_state_dicts(model: nn.Module, plan: Plan) -> None:
     """Have a script's own `load_state_dict` say that the learned rows stay behind, if there are any."""
-    if learned := [node_type for node_type in plan.types(-1) if not plan.schema.nodes[node_type].width]:
+    if learned := [node_type for node_type in plan.types(-1) if plan.schema.nodes[node_type].has_learned_rows]:
         model.register_load_state_dict_post_hook(partial(_warn_of_rows, learned))
 
 

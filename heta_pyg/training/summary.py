@@ -15,7 +15,7 @@ from heta_pyg.training.schedule import Schedule
 
 def count_parameters(engine: Engine) -> int:
     """Of the whole model, with one copy of each weight and table, also of those that cannot reach the loss."""
-    learned_rows = sum(nodes.count for nodes in engine.plan.schema.nodes.values() if not nodes.width)
+    learned_rows = sum(nodes.count for nodes in engine.plan.schema.nodes.values() if nodes.has_learned_rows)
     return sum(weight.numel() for weight in engine.model.parameters()) + learned_rows * engine.options.embed_dim
 
 

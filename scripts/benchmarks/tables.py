@@ -6,11 +6,13 @@ Each reading runs in a new process. Imports and compiling are not timed, but the
 
 import argparse
 import resource
+import sqlite3
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,14 @@ nodes:
 edges:
   - {file: orders.SUFFIX, relation: bought, src: {type: user, column: user_id}, dst: {type: item, column: sku}}
 """
+
+
+def write_database(table: pa.Table, path: Path) -> None:
+    with closing(sqlite3.connect(path)) as database:
+        table.to_pandas().to_sql(path.stem, database, index=False, chunksize=100_000)
+
+
+WRITERS = {"csv": arrow_csv.write_csv, "parquet": pq.write_table, "sqlite": write_database}
 
 
 def write_tables(folder: Path, edges: int, suffix: str) -> Path:
@@ -49,8 +59,7 @@ def write_tables(folder: Path, edges: int, suffix: str) -> Path:
     }
     folder.mkdir()
     for name, columns in tables.items():
-        write = pq.write_table if suffix == "parquet" else arrow_csv.write_csv
-        write(pa.table(columns), folder / f"{name}.{suffix}")
+        WRITERS[suffix](pa.table(columns), folder / f"{name}.{suffix}")
     (folder / "graph.yaml").write_text(GRAPH_YAML.replace("SUFFIX", suffix))
     return folder / "graph.yaml"
 
@@ -76,7 +85,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--edges", type=int, nargs="+", default=[1_000_000, 3_000_000, 10_000_000])
-    parser.add_argument("--formats", nargs="+", choices=["csv", "parquet"], default=["csv", "parquet"])
+    parser.add_argument("--formats", nargs="+", choices=list(WRITERS), default=list(WRITERS))
     arguments = parser.parse_args()
     print("format        edges  seconds  peak MB  of that, before reading")
     for suffix in arguments.formats:

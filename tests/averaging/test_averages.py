@@ -37,6 +37,24 @@ def as_matrix(rows):
     return np.stack([rows[node] for node in range(len(rows))])
 
 
+def test_averages_in_a_file_train_the_same_model(monkeypatch):
+    in_memory = trace_engine(graphs.academic(), OPTIONS)
+    monkeypatch.setattr("heta_pyg.files.CHUNK_BYTES", 3000)
+    assert_same(in_memory, [trace_engine(graphs.academic(), OPTIONS)], "in a file", 0)
+
+
+def test_attention_that_has_settled_leaves_no_subnormal_gradients():
+    with Engine(graphs.academic(), **OPTIONS | {"precision": "fp32"}) as engine:
+        layer, gradients = engine.model.layers[0], []
+        layer.gate.data.fill_(1)
+        layer.query.weight.data *= 300
+        layer.query.register_full_backward_hook(lambda _, __, of_outputs: gradients.append(of_outputs[0].abs()))
+        for batch in engine.batches(0):
+            engine.backward(engine.loss(engine.model(batch), batch))
+    sizes = torch.cat(gradients)
+    assert sizes[sizes > 0].min() > 1e-25
+
+
 def product_of(data, relations, count):
     product = sparse.eye_array(count).tocsr()
     for relation in relations:

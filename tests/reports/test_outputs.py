@@ -50,6 +50,12 @@ def test_formulas_stay_text_in_csv(tmp_path):
     assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
 
 
+def test_escaped_ids_stay_apart(tmp_path):
+    ids = ["=1", "'=1", "''=1", "'a", "a"]
+    write_predictions(tmp_path / "p.csv", text(ids), answers(range(5), np.ones(5)))
+    assert [row[0] for row in csv_rows(tmp_path / "p.csv")[1:]] == ["'=1", "''=1", "'''=1", "'a", "a"]
+
+
 @given(st.lists(st.text(st.sampled_from('a0,;"\n\r =é漢'), min_size=1), max_size=9))
 def test_any_ids_come_back_in_order(tmp_path_factory, ids):
     folder, classes = tmp_path_factory.mktemp("out"), np.arange(len(ids))

@@ -148,8 +148,12 @@ def trace_plain(data, options, forward=plain_forward):
 
         def inputs(read):
             x = {t: torch.zeros(graph.schema.nodes[t].count, w).double() for t, w in model.spec.in_channels.items()}
-            x |= {node_type: torch.tensor(matrix).double() for node_type, matrix in graph.features.items()}
-            return x | {t: x[t].index_copy(0, read[t], table(read[t])) for t, table in tables.items()}
+            for node_type, matrix in graph.features.items():
+                x[node_type][:, : matrix.shape[1]] = torch.tensor(matrix)
+            for t, table in tables.items():
+                learned = torch.zeros_like(table.weight).index_copy(0, read[t], table(read[t]))
+                x[t] = torch.cat([x[t][:, : -table.embedding_dim], learned], dim=1)
+            return x
 
         for batch in first_batches(engine):
             for optimizer in optimizers:

@@ -18,6 +18,7 @@ CASES = [
     "hgt, depth 2",
     "hgt, awkward",
     "rgat, one seed",
+    "rows beside features",
     "OGB's fanout and dense Adam",
 ]
 

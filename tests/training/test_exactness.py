@@ -60,6 +60,8 @@ SPLITTABLE = {
     "multi-label, balanced": (sets, {"balance": True, "model": "hgt"}),
     "classification, balanced": (graphs.academic, {"balance": True}),
     "all features": (featured, {}),
+    "rows beside features": (featured, {"learn": ["paper", "field"]}),
+    "rows beside half floats": (graphs.awkward, {"learn": "a.b", "model": "hgt"}),
     "one sub-metatree": (one_subtree, {}),
     "nothing into the target": (nothing_into_the_target, {}),
     "mean, with bias and root": (graphs.academic, {"model": models.sage_mean}),
@@ -91,6 +93,7 @@ A_FEW = [
     "hgt, depth 2",
     "rgat, one seed",
     "mean, awkward",
+    "rows beside features",
     "OGB's fanout and dense Adam",
 ]
 

@@ -308,3 +308,29 @@ def test_an_untied_run_keeps_its_teams_when_the_counts_change(graph, tmp_path):
         run_ranks(2, run_heta, "predict", tmp_path / "run", "--data", data, "--out", tmp_path / f"{name}.csv")
     assert result(tmp_path / "run")["ranks"] == 2
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "after.csv"), pd.read_csv(tmp_path / "before.csv"))
+
+
+def test_rows_learned_beside_features_follow_their_ids(tmp_path):
+    users, orders = stores.tables()
+    data = stores.write(tmp_path / "data", users, orders, stores.YAML.replace("label:", "learn: true, label:"))
+    options = {"epochs": 3, "hidden": 16, "embed_dim": 8, "precision": "fp64", "quiet": True}
+    heta_pyg.train(data, tmp_path / "run", **options)
+    plain = stores.write(tmp_path / "plain", users, orders)
+    heta_pyg.partition(plain, 2, out=tmp_path / "parts", learn="user")
+    heta_pyg.train(tmp_path / "parts", tmp_path / "again", parts=1, **options)
+    assert_same_answers(answers(tmp_path / "again"), answers(tmp_path / "run"))
+    assert_same_answers(
+        answers(tmp_path / "run", stores.write(tmp_path / "later", users[::-1], orders)), answers(tmp_path / "run")
+    )
+    heta_pyg.train(plain, tmp_path / "without", **options)
+    assert result(tmp_path / "run")["parameters"] - result(tmp_path / "without")["parameters"] > 8 * len(users)
+
+
+def test_tables_in_memory_train_and_are_answered_for(tmp_path):
+    def described(users):
+        return {"nodes": {"user": {"file": users, "id": "id", "features": ["age", "plan"], "label": "left"}}}
+
+    users, _ = stores.tables()
+    assert heta_pyg.train(described(users), tmp_path / "run", quiet=True)["beats_baseline"]
+    later = answers(tmp_path / "run", described(users[:5].drop(columns="left")))
+    assert_same_answers(answers(tmp_path / "run"), later)

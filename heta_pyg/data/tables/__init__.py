@@ -1,4 +1,4 @@
-"""Graphs from users' CSV and Parquet tables, as a `graph.yaml` describes them. `docs/tables.md` is the reference."""
+"""Graphs from users' tables, as a `graph.yaml` describes them. `docs/tables.md` is the reference."""
 
 from heta_pyg.data.tables.reader import read_tables
 

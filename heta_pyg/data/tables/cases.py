@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from heta_pyg.data.names import shown
 from heta_pyg.data.schema import NodeType
-from heta_pyg.data.tables.spec import Source
+from heta_pyg.data.tables.source import Source
 from heta_pyg.data.tables.table import Table, as_text
 from heta_pyg.data.user_ids import IdIndex
 from heta_pyg.errors import HetaError
@@ -19,6 +20,9 @@ def read_cases(path: str | os.PathLike[str], node_type: NodeType, index: IdIndex
     """The nodes that the column `id` of a table names, in its order."""
     column = Table(Source((Path(path),)), ["id"], []).read()["id"]
     numbers = index.find(column.text())
+    # A file of predictions has an apostrophe before each id that a spreadsheet would run.
+    unknown = np.flatnonzero(numbers < 0)
+    numbers[unknown] = index.find(pc.replace_substring_regex(column.text().take(unknown), r"^'('*\s*[-=+@])", r"\1"))
     column.refuse(numbers < 0, f"which {_unknown(node_type, numbers)}")
     return numbers
 
@@ -38,7 +42,7 @@ def find_ids(ids: Any, node_type: NodeType, index: IdIndex) -> np.ndarray:
         cells = pa.array(listed)
     except (pa.ArrowException, OverflowError):  # Numbers and text together, or objects such as UUIDs.
         cells = pa.array(map(str, listed))
-    text = as_text(cells, "id", Path("The cases"))
+    text = as_text(cells, "id", "The cases")
     numbers = index.find(text)
     if (numbers < 0).any():
         raise HetaError(f"{shown(text[int(numbers.argmin())].as_py())} {_unknown(node_type, numbers)}")

@@ -34,7 +34,7 @@ def number_values(
             )
     counts = np.bincount(codes, minlength=len(spellings))
     numbers, names = np.full(len(spellings), -1, np.int32), []
-    for number, key in enumerate(sorted(keys, key=_natural_order)):
+    for number, key in enumerate(sorted(keys, key=natural_order)):
         numbers[keys[key]] = number
         names.append(min((-counts[code], spellings[code]) for code in keys[key])[1])
     if merged := next((group for group in keys.values() if len(group) > 1), None):
@@ -46,7 +46,7 @@ def number_values(
     return numbers[codes], names
 
 
-def _natural_order(key: str) -> tuple[int, int, str]:
+def natural_order(key: str) -> tuple[int, int, str]:
     """Whole numbers by size, so that classes 0 to 11 keep their numbers, and then text."""
     digits = key.removesuffix(".0")
     return (0, len(digits), key) if digits.isdigit() else (1, 0, key)

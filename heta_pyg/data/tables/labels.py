@@ -1,40 +1,45 @@
 """The target's labels and splits."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from heta_pyg.data.labels import FEW_CLASSES, SPLITS, Labels
-from heta_pyg.data.names import shown
+from heta_pyg.data.encodings import match_names
+from heta_pyg.data.labels import FEW_CLASSES, Labels
+from heta_pyg.data.names import MISSING_WORDS, shown
 from heta_pyg.data.reading import Reading
-from heta_pyg.data.tables.categories import number_values
+from heta_pyg.data.tables.categories import natural_order, number_values
 from heta_pyg.data.tables.ids import NodeIds
 from heta_pyg.data.tables.links import Linker
 from heta_pyg.data.tables.lists import split_cells
-from heta_pyg.data.tables.numbers import MISSING_WORDS, count_numbers, read_numbers, truth_values, without_missing_words
+from heta_pyg.data.tables.numbers import count_numbers, read_numbers, truth_values, without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask, is_list
-from heta_pyg.errors import NothingToLearnError
+from heta_pyg.data.user_ids import without_point_zero
+from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.rules import FIRST_RULES
 
 MAX_LABELS = 10_000
-_SPLIT_WORDS = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation", "dev"),
-    "test": ("test", "testing"),
-}
+Groups = Mapping[str, Sequence[str]] | None
 _AS_AMOUNTS = "If they are amounts, pass --task regression, or give the label `kind: number`."
 
 
-def read_labels(column: Column, reading: Reading, notes: list[str]) -> Labels:
+def read_labels(column: Column, groups: Groups, reading: Reading, notes: list[str]) -> Labels:
     """A label for each row. Unless `reading` has a kind, the cells decide it."""
-    kind = reading.kind or _guess_kind(column, notes)
+    kind = reading.kind or ("category" if groups and not is_list(column.cells) else _guess_kind(column, notes))
     names: list[str] = []
+    if kind == "number" and groups:
+        raise HetaError(
+            f"The label {column.name!r} has `classes`, so it is no amount. Remove them, or ask for classes."
+        )
     if kind == "number":
         values = _amounts(column)
     elif kind == "list":
-        values, names = _sets(column, notes)
+        values, names = _sets(column, groups, notes)
+    elif groups:
+        values, names = _grouped(column, column.values(), np.arange(len(column.cells)), groups)
     else:
         values, names = _classes(column, reading.rules, notes)
     labels = Labels(str(reading.target), values, None, tuple(names), len(names), kind, column.name)
@@ -97,8 +102,8 @@ def _classes(column: Column, rules: int, notes: list[str]) -> tuple[np.ndarray, 
     # Among numbers or yes and no, `NA` can only mean missing. Among words, it may be North America.
     if len(distinct) > 1 and (are_numbers or truth_values(distinct) is not None):
         text = without_missing_words(text).fill_null("")
-    if are_numbers and rules > FIRST_RULES and len(pc.unique(_without_point_zero(distinct))) < len(distinct):
-        text = _without_point_zero(text)
+    if are_numbers and rules > FIRST_RULES and len(pc.unique(without_point_zero(distinct))) < len(distinct):
+        text = without_point_zero(text)
     remedy = _AS_AMOUNTS if are_numbers else "Group rare classes into one."
     classes, names = number_values(column, text, MAX_LABELS, remedy, notes)
     if doubtful := [name for name in names if name.lower() in MISSING_WORDS]:
@@ -108,14 +113,28 @@ def _classes(column: Column, rules: int, notes: list[str]) -> tuple[np.ndarray, 
     return classes, names
 
 
-def _without_point_zero(numbers: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(numbers, r"\.0$", "")
+def _grouped(
+    column: Column, text: pa.Array, rows: np.ndarray, groups: Mapping[str, Sequence[str]]
+) -> tuple[np.ndarray, list[str]]:
+    """The class of each value, or -1, and the classes' names, in the order of their names as all classes are."""
+    distinct = text.dictionary_encode()
+    names = sorted(groups, key=lambda name: natural_order(name.casefold()))
+    members = {"": -1} | {value.strip(): number for number, name in enumerate(names) for value in groups[name]}
+    places = match_names(distinct.dictionary.to_pylist(), list(members), column.source.match_case)
+    places = places[distinct.indices.to_numpy()]
+    replace(column, cells=text, rows=rows).refuse(
+        places < 0, "which is in none of the `classes`. Add it to one, or list it under `missing:`."
+    )
+    return np.array(list(members.values()), np.int32)[places], names
 
 
-def _sets(column: Column, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+def _sets(column: Column, groups: Groups, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """A row of 0 and 1 for each cell, or of -1 for an empty one, and the classes' names."""
     items, rows, present = split_cells(column, notes)
-    classes, names = number_values(column, items, MAX_LABELS, "Leave out the rare ones.", notes, rows)
+    if groups:
+        classes, names = _grouped(column, items, rows, groups)
+    else:
+        classes, names = number_values(column, items, MAX_LABELS, "Leave out the rare ones.", notes, rows)
     matrix = np.zeros((len(present), len(names)), np.int8)
     matrix[rows[classes >= 0], classes[classes >= 0]] = 1
     matrix[~present] = -1
@@ -123,26 +142,16 @@ def _sets(column: Column, notes: list[str]) -> tuple[np.ndarray, list[str]]:
 
 
 def join_labels(labels: Labels, id_column: Column, nodes: NodeIds, notes: list[str]) -> Labels:
-    """Bring labels from a table of their own into node order."""
+    """Bring labels and their splits from a table of their own into node order."""
     NodeIds.listed_in(nodes.node_type, id_column)  # Refuses two labels for one node.
     linker = Linker("the labels", id_column.source.drop_unknown_ids)
     (numbers,), known = linker.link([(nodes, id_column)])
     linker.finish(notes)
+    _, first_rows = np.unique(numbers, return_index=True)
+    again = np.delete(np.arange(len(numbers)), first_rows)
+    id_column.take(again).refuse(known[again], "a node that an earlier row names in another way. Remove one of them.")
     none = np.nan if labels.kind == "number" else -1
     joined = np.full((len(nodes), *labels.values.shape[1:]), none, labels.values.dtype)
     joined[numbers[known]] = labels.values[known]
-    return replace(labels, values=joined)
-
-
-def read_splits(column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool) -> dict[str, np.ndarray]:
-    words = without_missing_words(pc.utf8_lower(column.values()))
-    masks = {name: as_mask(pc.is_in(words, pa.array(_SPLIT_WORDS[name], words.type))) for name in SPLITS}
-    in_none, table = ~np.logical_or.reduce(list(masks.values())), column.source.files[0]
-    column.refuse(in_none & as_mask(words.is_valid()), "which is not a split. Write train, val or test, or nothing.")
-    if needs_training and not (masks["train"] & labelled).any():
-        raise NothingToLearnError(f"{table}: no row with a label has `train` in column {column.name!r}. Mark some.")
-    if unused := int((in_none & labelled).sum()):
-        notes.append(
-            f"{table.name}: column {column.name!r} is empty in {unused:,} of the labelled rows, so no split has them."
-        )
-    return {name: np.flatnonzero(mask) for name, mask in masks.items()}
+    splits = labels.splits and {name: np.sort(numbers[rows[known[rows]]]) for name, rows in labels.splits.items()}
+    return replace(labels, values=joined, splits=splits)

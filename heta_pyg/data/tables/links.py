@@ -1,15 +1,22 @@
 """Reading the rows of a table that refer to nodes, and accounting for each row that is left out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from heta_pyg.data.names import shown
-from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, NodeIds
+from heta_pyg.data.schema import NodeType, relation_name
+from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, NodeIds, key_column
+from heta_pyg.data.tables.lists import split_cells
+from heta_pyg.data.tables.spec import EdgeSpec
 from heta_pyg.data.tables.table import Column, Table
 from heta_pyg.errors import HetaError
 
 BATCH_ROWS = 1 << 18
+MAX_RELATIONS = 5000
+# `(sources, destinations)`.
+Pieces = list[tuple[np.ndarray, np.ndarray]]
 
 
 class Linker:
@@ -18,7 +25,7 @@ class Linker:
     def __init__(self, what: str, drop_unknown: bool) -> None:
         self.what, self.drop_unknown = what, drop_unknown
         self.rows = self.unknown = self.empty = 0
-        self.first_unknown = self.first_empty = ""
+        self.first_unknown = self.first_empty = self.expected = ""
 
     def link(self, ends: Sequence[tuple[NodeIds, Column]]) -> tuple[list[np.ndarray], np.ndarray]:
         """The node numbers in each column, and which rows have all of them."""
@@ -26,8 +33,10 @@ class Linker:
         for (ids, column), found in zip(ends, numbers, strict=True):
             if not self.first_unknown and (found == UNKNOWN).any():
                 self.first_unknown = _describe_unknown(ids, column, int((found == UNKNOWN).argmax()))
+                example = f"such as {shown(ids.ids[0].as_py())}" if len(ids) else "whose table has no rows"
+                self.expected = f"the `id` of {ids.node_type!r}, {example}"
             if not self.first_empty and (found == EMPTY).any():
-                self.first_empty = f"{column.place(int((found == EMPTY).argmax()))}: column {column.name!r} is empty"
+                self.first_empty = column.describe(int((found == EMPTY).argmax()))
         lowest = np.minimum.reduce(numbers)
         self.rows += len(lowest)
         self.unknown += int((lowest == UNKNOWN).sum())
@@ -37,35 +46,71 @@ class Linker:
     def finish(self, notes: list[str]) -> None:
         of_all = f"of the {self.rows:,} rows for {self.what}"
         if self.unknown and not self.drop_unknown:
-            raise HetaError(
-                f"{self.first_unknown}. Unknown ids are in {self.unknown:,} {of_all}. "
-                f"Add those nodes, or set `unknown_ids: drop` to leave these rows out."
-            )
+            remedy = "Add those nodes, or set `unknown_ids: drop` to leave these rows out."
+            if 2 * self.unknown > self.rows - self.empty:
+                remedy = f"That is most of them, so check that this column holds {self.expected}."
+            raise HetaError(f"{self.first_unknown}. Unknown ids are in {self.unknown:,} {of_all}. {remedy}")
         if self.unknown:
             notes.append(f"Dropped {self.unknown:,} {of_all} for an unknown id, such as {self.first_unknown}.")
         if self.empty:
-            notes.append(f"Left out {self.empty:,} {of_all} for an empty id, such as {self.first_empty}.")
+            notes.append(f"Left out {self.empty:,} {of_all} for a missing id, such as {self.first_empty}.")
 
 
-def read_edges(
-    table: Table, what: str, ends: Sequence[tuple[NodeIds, str]], notes: list[str]
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """`(sources, destinations)` in pieces. Only one batch is ever held as text."""
-    linker, pieces = Linker(what, table.source.drop_unknown_ids), []
-    # A type that gains ids is indexed anew for each batch. Batches at least as long as it keep the time linear.
-    for columns in table.batches(lambda: max(BATCH_ROWS, *(0 if ids.closed else len(ids) for ids, _ in ends))):
-        (sources, destinations), whole = linker.link([(ids, columns[name]) for ids, name in ends])
-        pieces.append((sources[whole], destinations[whole]))
+def read_edges(table: Table, edge: EdgeSpec, ids: Mapping[NodeType, NodeIds], notes: list[str]) -> dict[str, Pieces]:
+    """By the name of their relation. Only one batch is ever held as text."""
+    file, ends = table.source.files[0], [ids[end.node_type] for end in edge.ends]
+    what = (
+        f"the relations in {edge.name!r}"
+        if edge.is_named_by_column
+        else repr(relation_name(edge.relations(edge.name)[0]))
+    )
+    names = NodeIds.to_be_met(edge.name)
+    linker = Linker(what, table.source.drop_unknown_ids)
+    pieces: dict[int, Pieces] = {}
+
+    def batch_rows() -> int:
+        # A type that gains ids is indexed anew for each batch. Batches at least as long as it keep the time linear.
+        return max(BATCH_ROWS, *(0 if each.closed else len(each) for each in ends))
+
+    for columns in table.batches(batch_rows, is_id=lambda word: any(each.is_listed(word) for each in ends)):
+        numbers, whole = linker.link(list(zip([*ends, names], _one_key_a_row(edge, columns, notes), strict=False)))
+        if len(names) > MAX_RELATIONS:
+            raise HetaError(
+                f"{file}: column {edge.name!r} passes the limit of {MAX_RELATIONS:,} relations. "
+                f"Check that it is the right column, or give `relation` one name."
+            )
+        for number, rows in _rows_by_value(numbers[2], whole) if edge.is_named_by_column else [(0, whole)]:
+            pieces.setdefault(number, []).append((numbers[0][rows], numbers[1][rows]))
     linker.finish(notes)
     if not linker.rows:
-        notes.append(f"{table.source.files[0].name} has no rows, so {what} has no edges.")
-    return pieces
+        notes.append(f"{file.name} has no rows, so there are no edges for {what}.")
+    if not edge.is_named_by_column:
+        return {edge.name: pieces.get(0, [])}
+    notes += names.doubts("relations")
+    places, in_order = names.places_when_sorted(), names.sorted_ids().to_pylist()
+    return {in_order[places[number]]: pieces[number] for number in sorted(pieces, key=places.__getitem__)}
+
+
+def _one_key_a_row(edge: EdgeSpec, columns: Mapping[str, Column], notes: list[str]) -> list[Column]:
+    """The two ends, and any column of relations. A row comes again for each value of a list in it."""
+    keys = [key_column(columns, end.key) for end in edge.ends]
+    keys += [columns[edge.name]] if edge.is_named_by_column else []
+    for place in (place for place, end in enumerate(edge.ends) if end.is_list):
+        # Whether a word stands for none is for the node table to say first.
+        items, rows, _ = split_cells(replace(keys[place], source=replace(keys[place].source, missing=())), notes)
+        keys = [key.take(rows) for key in keys]
+        keys[place] = replace(keys[place], cells=items)
+    return keys
+
+
+def _rows_by_value(values: np.ndarray, wanted: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    rows = np.flatnonzero(wanted)
+    rows = rows[np.argsort(values[rows], kind="stable")]
+    distinct, starts = np.unique(values[rows], return_index=True)
+    return list(zip(distinct.tolist(), np.split(rows, starts[1:]), strict=False))
 
 
 def _describe_unknown(ids: NodeIds, column: Column, index: int) -> str:
-    value = column.text()[index].as_py()
-    similar = ids.lookalike(value)
+    similar = ids.lookalike(column.text()[index].as_py())
     hint = f" (ids are compared as text, and there is {shown(similar)})" if similar else ""
-    return (
-        f"{column.place(index)}: column {column.name!r} has {shown(value)}, which is no id of {ids.node_type!r}{hint}"
-    )
+    return f"{column.describe(index)}, which is no id of {ids.node_type!r}{hint}"

@@ -1,12 +1,17 @@
 """Cells that hold several values."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from heta_pyg.data.tables.numbers import without_missing_words
 from heta_pyg.data.tables.table import Column, as_mask, is_list
+
+BRACKETED = r"(?s)^(\[.*\]|\{.*\})$"
+_ITEM = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^,\s][^,]*)""")
 
 
 def split_cells(column: Column, notes: list[str]) -> tuple[pa.Array, np.ndarray, np.ndarray]:
@@ -20,8 +25,8 @@ def split_cells(column: Column, notes: list[str]) -> tuple[pa.Array, np.ndarray,
 def _split(column: Column, notes: list[str]) -> pa.Array:
     text, separator = column.values(), column.source.list_separator
     text = pc.if_else(pc.equal(text, ""), None, text)
-    if pc.all(pc.match_substring_regex(text, r"(?s)^\[.*\]$")).as_py():
-        return _split_bracketed(text, separator)
+    if pc.all(pc.match_substring_regex(without_missing_words(text), BRACKETED)).as_py():
+        return _split_bracketed(without_missing_words(text), separator)
     if not _has(text, separator) and (other := next((mark for mark in ";," if _has(text, mark)), None)):
         notes.append(
             f"{column.source.files[0].name}: no cell of column {column.name!r} has {separator!r}, so each is one "
@@ -35,10 +40,27 @@ def _has(text: pa.Array, mark: str) -> bool:
 
 
 def _split_bracketed(text: pa.Array, separator: str) -> pa.Array:
-    """As pandas and JSON write lists and arrays: `['a', 'b']`, `["a", "b"]`, `[1, 2]` or `['a' 'b']`."""
+    """As pandas, JSON and PostgreSQL write them: `['a', 'b']`, `["a", "b"]`, `[1, 2]`, `['a' 'b']` or `{a,b}`."""
     inner = pc.utf8_trim_whitespace(pc.utf8_slice_codeunits(text, 1, -1))
-    if pc.any(pc.match_substring_regex(inner, "^['\"]")).as_py():
-        return pc.split_pattern_regex(pc.replace_substring_regex(inner, "^['\"]|['\"]$", ""), r"""['"],?\s*['"]""")
+    if pc.any(pc.match_substring_regex(inner, "(^|,)\\s*['\"]")).as_py():
+        return pa.array(list(map(_items, inner.to_pylist())), pa.large_list(pa.large_string()))
     if pc.all(pc.match_substring_regex(inner, r"^[\d\s]*$")).as_py():
         return pc.utf8_split_whitespace(inner)
     return pc.split_pattern(inner, separator if _has(inner, separator) else ",")
+
+
+def _items(cell: str | None) -> list[str] | None:
+    """Each with or without quotes."""
+    return None if cell is None else [re.sub(r"""\\(['"\\])""", r"\1", "".join(item)) for item in _ITEM.findall(cell)]
+
+
+def seems_a_list(column: Column) -> str | None:
+    """What parts the values, if the cells of a category look like lists."""
+    cells = without_missing_words(pc.unique(column.values())).drop_null()
+    if pc.all(pc.match_substring_regex(cells, BRACKETED)).as_py() or _has(cells, column.source.list_separator):
+        return column.source.list_separator
+    for mark in ";,":  # These also stand in names, whose pieces do not recur as those of lists do.
+        items = pc.utf8_trim_whitespace(pc.list_flatten(pc.split_pattern(cells, mark)))
+        if len(pc.unique(items)) < len(cells):
+            return mark
+    return None

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from heta_pyg.data.names import MISSING_WORDS
 from heta_pyg.data.tables.table import Column, as_mask
 
-MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "?", ".", "-", "\u2013")
 TRUE_WORDS = ("true", "t", "yes", "y", "1")
 _FALSE_WORDS = ("false", "f", "no", "n", "0")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}

@@ -45,7 +45,7 @@ def _split(text: pa.Array) -> pa.Array:
     return pc.utf8_split_whitespace(pc.if_else(pc.equal(inner, ""), None, inner))
 
 
-def read_npy(path: Path, rows: int, table: Path) -> np.ndarray:
+def read_npy(path: Path, rows: int, table: object) -> np.ndarray:
     """The file stays mapped if it already holds rows of floats."""
     matrix = map_array(path)
     if matrix.ndim not in (1, 2) or len(matrix) != rows or matrix.dtype.kind not in "fiub":

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import yaml
 
+from heta_pyg.data.tables.source import Frame
 from heta_pyg.data.tables.text import find_encoding, open_bytes, open_text
 from heta_pyg.errors import HetaError, choices
 
@@ -20,7 +21,7 @@ _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 class Entry:
     """A value of the file. YAML's own typing would turn the column names `no` and `007` into False and 7."""
 
-    value: "str | list[Entry] | dict[str, Entry]"
+    value: "str | Frame | list[Entry] | dict[str, Entry]"
     place: str
     size: int = 1
 
@@ -35,6 +36,9 @@ class Entry:
     def items(self) -> list["Entry"]:
         """A list's entries. A single value is a list of one."""
         return self.value if isinstance(self.value, list) else [] if self.value == "" else [self]
+
+    def texts(self, what: str) -> list[str]:
+        return [item.text(what) for item in self.items()]
 
     def mapping(self, what: str) -> dict[str, "Entry"]:
         if self.value == "":

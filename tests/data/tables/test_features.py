@@ -1,6 +1,6 @@
-import os
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -89,8 +89,8 @@ def test_the_limit_on_categories(tmp_path):
 
 
 def test_a_matrix_beyond_the_memory_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "sysconf", lambda name: 5)
-    assert "machine's memory" in refusal(features, tmp_path, "a|b|c")
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=8))
+    assert "more memory than there is" in refusal(features, tmp_path, "a|b|c")
 
 
 DAYS = [date(2024, 1, 15), date(2023, 3, 4), None, date(1999, 12, 31)]

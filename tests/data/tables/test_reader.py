@@ -111,9 +111,9 @@ def test_names_are_only_ever_names(tmp_path):
 def test_unknown_ids_are_counted_and_can_be_dropped(tmp_path, monkeypatch):
     monkeypatch.setattr(csv_file, "BLOCK_CHARACTERS", 4)
     monkeypatch.setattr(links, "BATCH_ROWS", 1)
-    orders = ORDERS + "\nna,a\n" + "7,a\n" * 6 + "nobody,a\n"
+    orders = ORDERS + "\nZOË,a\n" + "7,a\n" * 6 + "nobody,a\n"
     message = refusal(read_shop, tmp_path, orders=orders)
-    for part in ("orders.csv, row 8", "'na'", "there is 'NA'", "2 of the 13 rows", "`unknown_ids: drop`"):
+    for part in ("orders.csv, row 8", "'ZOË'", "there is 'zo", "2 of the 13 rows", "`unknown_ids: drop`"):
         assert part in message
     dataset = read_shop(tmp_path, orders=orders, graph=GRAPH + "unknown_ids: drop\n")
     assert len(pairs(dataset)) == 11

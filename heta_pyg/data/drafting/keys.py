@@ -1,0 +1,200 @@
+"""Each table's own key and its foreign keys: as a database declares them, or by names, uniqueness and containment."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+import pyarrow.compute as pc
+
+from heta_pyg.data.drafting import words
+from heta_pyg.data.drafting.sample import Sample
+from heta_pyg.data.names import folded
+from heta_pyg.data.tables.dates import count_dates
+from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, key_column
+from heta_pyg.data.tables.lists import seems_a_list, split_cells
+from heta_pyg.data.tables.numbers import count_numbers
+from heta_pyg.data.tables.source import DatabaseTable
+from heta_pyg.data.tables.spec import Key
+from heta_pyg.data.tables.sqlite_file import foreign_keys, primary_key
+from heta_pyg.data.tables.table import Column, is_list
+from heta_pyg.errors import HetaError
+
+# The share of a column's values that a table must have: the less its name says, the more.
+_SHARE_IF_NAMED, _SHARE_IF_IT_ENDS_SO, _SHARE_IF_UNNAMED = 0.5, 0.9, 0.98
+_FEWEST_UNNAMED_VALUES = 5
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`share` of the sample's keys are in the table `to`."""
+
+    key: Key
+    to: str
+    share: float = 1.0
+    is_list: bool = False
+
+
+@dataclass
+class Keyed:
+    sample: Sample
+    id: Key = ()
+    references: list[Reference] = field(default_factory=list)
+
+    @property
+    def other_columns(self) -> list[str]:
+        used = {*self.id, *(name for reference in self.references for name in reference.key)}
+        return [name for name in self.sample.columns if name not in used and name not in self.sample.left_out]
+
+
+@dataclass(frozen=True)
+class _Link:
+    """A declared foreign key. With no `parents_key`, it means the parent's own."""
+
+    child: Keyed
+    key: Key
+    parent: Keyed
+    parents_key: Key
+
+
+def find_keys(samples: Sequence[Sample]) -> dict[str, Keyed]:
+    tables = {sample.name: Keyed(sample) for sample in samples}
+    declared = list(_declared_links(tables))
+    for table in tables.values():
+        keys = chain(_declared_ids(table, declared), _likely_ids(table, tables))
+        table.id = next((key for key in keys if key and table.sample.ids(key)), ())
+    for link in declared:
+        _take(link)
+    # A table that only extends another has that one's key. Of several with one key, the one named after it owns it.
+    owners = sorted((table for table in tables.values() if len(table.id) == 1), key=_claim, reverse=True)
+    for table in tables.values():
+        taken = {name for reference in table.references for name in reference.key}
+        for name in (name for name in table.sample.columns if name not in taken):
+            parents = owners[: owners.index(table)] if table.id == (name,) else owners
+            candidates = [found for parent in parents for found in _as_reference(table, name, parent)]
+            table.references += [max(candidates, key=lambda candidate: candidate[0])[1]] if candidates else []
+        if not table.id:
+            _tell_why_it_has_no_id(table)
+    return tables
+
+
+def _declared_links(tables: dict[str, Keyed]) -> Iterator[_Link]:
+    in_databases = {
+        origin: table for table in tables.values() if isinstance(origin := table.sample.source.files[0], DatabaseTable)
+    }
+    by_name = {(origin.path, origin.table.lower()): table for origin, table in in_databases.items()}
+    for origin, child in in_databases.items():
+        for key, name, parents_key in reversed(foreign_keys(origin)):  # SQLite lists the last one first.
+            if (parent := by_name.get((origin.path, name.lower()))) and _as_spelled(child, key):
+                named = parents_key or primary_key(DatabaseTable(origin.path, name))
+                yield _Link(child, _as_spelled(child, key), parent, _as_spelled(parent, named))
+
+
+def _declared_ids(table: Keyed, links: list[_Link]) -> Iterator[Key]:
+    """What other tables refer to, and then the primary key."""
+    yield from (key for key, _ in Counter(link.parents_key for link in links if link.parent is table).most_common())
+    if isinstance(origin := table.sample.source.files[0], DatabaseTable):
+        yield _as_spelled(table, primary_key(origin))
+
+
+def _take(link: _Link) -> None:
+    child, parent, theirs = link.child, link.parent, link.parents_key or link.parent.id
+    if len(link.key) == len(theirs) and sorted(theirs) == sorted(parent.id):
+        key = tuple(link.key[theirs.index(name)] for name in parent.id)
+        if (share := _share_found(key_column(child.sample.columns, key), parent)) >= _SHARE_IF_NAMED:
+            if all(key != reference.key for reference in child.references):
+                child.references.append(Reference(key, parent.sample.name, share))
+            return
+    reason = f"it refers to {parent.sample.name!r}, but most rows have no id of that table"
+    child.sample.left_out |= dict.fromkeys(link.key, reason)
+
+
+def _tell_why_it_has_no_id(table: Keyed) -> None:
+    """Of a column that is named like it and nearly is, so that one faulty row does not lose its links in silence."""
+    sample = table.sample
+    for name in table.other_columns:
+        is_named_so = words.squashed(name) in _own_key_names(sample) and words.is_named_like_a_key(name)
+        if is_named_so and sample.distinct(name) > 0.9 * sample.rows and (problem := sample.not_ids.get((name,))):
+            sample.left_out[name] = f"nothing can refer to it as the id. {problem.rstrip('.')}"
+
+
+def _own_key_names(sample: Sample) -> set[str]:
+    return {*words.key_names_of(sample.name), "id", "key", "uuid", "guid"}
+
+
+def _as_spelled(table: Keyed, key: Sequence[str]) -> Key:
+    """Empty if a column is not at hand."""
+    names = {folded(name): name for name in table.sample.columns}
+    return tuple(names[folded(name)] for name in key) if all(folded(name) in names for name in key) else ()
+
+
+def _likely_ids(table: Keyed, tables: dict[str, Keyed]) -> Iterator[Key]:
+    """By name. Failing that, a first column that is called like a key, is text, or is in other tables too."""
+    sample = table.sample
+    own_names = _own_key_names(sample)
+    named = [name for name in sample.columns if words.squashed(name) in own_names]
+    yield from ((name,) for name in sorted(named, key=lambda name: not words.is_named_like_a_key(name)))
+    first = next(iter(sample.columns))
+    values = sample.values(first)
+    others = {words.squashed(name) for other in tables.values() if other is not table for name in other.sample.columns}
+    is_text = (
+        not count_numbers(values) and not count_dates(values) and not pc.any(pc.match_substring(values, " ")).as_py()
+    )
+    is_called_so = set(words.words_of(first)[-1:]) & set(words.KEY_WORDS)
+    if is_called_so or is_text or words.squashed(first) in others:
+        yield (first,)
+
+
+def _claim(table: Keyed) -> tuple[bool, int]:
+    is_named_after_it = words.squashed(table.id[0]) in {*words.key_names_of(table.sample.name), *words.KEY_WORDS}
+    return is_named_after_it, len(table.sample.ids(table.id) or ())
+
+
+def _as_reference(table: Keyed, name: str, parent: Keyed) -> Iterator[tuple[tuple[float, float], Reference]]:
+    """With a rank among the tables that the column could refer to."""
+    if name in table.sample.left_out or (needed := _share_needed(table, name, parent)) is None:
+        return
+    column = table.sample.columns[name]
+    is_listed = is_list(column.cells)
+    share = 0.0 if is_listed else _share_found(column, parent)
+    if share < 1 and needed < _SHARE_IF_UNNAMED and (as_items := _items_of(column)):
+        share, is_listed = max((share, False), (_share_found(as_items, parent), True))
+    if share >= needed:
+        yield (-needed, round(share, 1)), Reference((name,), parent.sample.name, share, is_listed)
+
+
+def _items_of(column: Column) -> Column | None:
+    try:
+        if is_list(column.cells) or seems_a_list(column) == column.source.list_separator:
+            return Column(column.name, split_cells(column, [])[0], column.source, ())
+    except HetaError:
+        pass
+    return None
+
+
+def _share_needed(table: Keyed, name: str, parent: Keyed) -> float | None:
+    """None if no share will do. Small whole numbers are in any table's key, so they need a name that says so."""
+    key, things = words.squashed(parent.id[0]), words.things_in(parent.sample.name)
+    names = ({key} - set(words.KEY_WORDS)) | words.key_names_of(parent.sample.name) | {each + key for each in things}
+    spelled, values = words.squashed(name), table.sample.values(name)[:100]
+    is_own_id, are_numbers = table.id == (name,), count_numbers(values) > 0
+    is_a_bare_word = spelled != key and spelled in things
+    if are_numbers and is_a_bare_word and (parent is table or spelled.endswith("s")):
+        return None  # `rating` is no key of `ratings`, and `games` is a count.
+    if {spelled, spelled.removesuffix("s")} & names:
+        return _SHARE_IF_IT_ENDS_SO if is_a_bare_word or is_own_id else _SHARE_IF_NAMED
+    if words.endings(name) & names and not is_own_id and (words.is_named_like_a_key(name) or not are_numbers):
+        return _SHARE_IF_IT_ENDS_SO
+    is_telling = not are_numbers and not count_dates(values) and table.sample.distinct(name) >= _FEWEST_UNNAMED_VALUES
+    return _SHARE_IF_UNNAMED if is_telling else None
+
+
+def _share_found(column: Column, parent: Keyed) -> float:
+    ids = parent.sample.ids(parent.id)
+    try:
+        numbers = ids.numbers(column) if ids else np.empty(0)
+    except HetaError:  # Cells that are no text.
+        return 0.0
+    given = np.count_nonzero(numbers != EMPTY)
+    return 1 - np.count_nonzero(numbers == UNKNOWN) / given if given else 0.0
