@@ -202,6 +202,7 @@ def test_an_id_with_a_faulty_row_is_named(tmp_path):
 
 def test_text_keys_need_no_name_and_counts_are_no_keys(tmp_path):
     people = pd.DataFrame({"handle": list("abcdefgh"), "boss": list("bbcdeefa"), "teams": [1, 2] * 4, "y": [0, 1] * 4})
+    people["alias"] = people.handle
     tables = {
         "people": people,
         "cards": pd.DataFrame({"holder": list("abcdef")}),
@@ -211,6 +212,12 @@ def test_text_keys_need_no_name_and_counts_are_no_keys(tmp_path):
         ("people", "boss", "people"),
         ("cards", "holder", "people"),
     }
+
+
+def test_the_id_is_the_key_that_other_tables_use(tmp_path):
+    people = pd.DataFrame({"ID": range(4), "playerID": [7, 8, 9, 5]})
+    tables = {"People": people, "AwardsPlayers": pd.DataFrame({"playerID": [7, 7, 5], "hits": [1, 2, 2]})}
+    assert links_of(drafted(as_files(tmp_path / "club", tables))[1]) == {("AwardsPlayers", "playerID", "People")}
 
 
 def test_a_competitions_files_and_a_file_without_a_header(tmp_path):

@@ -8,6 +8,7 @@ from itertools import chain, count, islice
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from heta_pyg.data.labels import SPLIT_WORDS
 from heta_pyg.data.tables.csv_file import CsvFile
@@ -25,7 +26,7 @@ _PROSE = re.compile(
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _PART = re.compile(r"[-_. ]*(part)?[-_. ]*\d[\d\-_]*$|^part[-_.].*", re.I)
 _SPLIT_OF = {word: split for split, words in SPLIT_WORDS.items() for word in words}
-_ROWS_COMPARED = 100
+_COMPARED = 100
 
 
 @dataclass(frozen=True)
@@ -97,21 +98,19 @@ def _in_a_file(path: Path) -> Found:
 
 
 def _lacks_a_header(file: CsvFile) -> bool:
-    """Its first row has numbers wherever the next ones do, or else values that come again."""
-    positions = {str(index): index for index in range(min(len(file.header), _ROWS_COMPARED))}
-    cells = next((cells for cells, numbers in file.blocks(positions) if len(numbers)), None)
-    if cells is None:
+    """Its first row has numbers wherever the next ones do, or else mostly values that come again."""
+    names = [name.strip() for name in file.header[:_COMPARED]]
+    blocks = file.blocks({str(index): index for index in range(len(names))})
+    if (cells := next((cells for cells, numbers in blocks if len(numbers)), None)) is None:
         return False
-    columns = [column.combine_chunks() for column in cells[:_ROWS_COMPARED].columns]
-    firsts = [pa.array([name.strip()], pa.large_string()) for name in file.header]
-    above_numbers = [
-        first for first, column in zip(firsts, columns, strict=False) if count_numbers(column) == len(column)
-    ]
+    above_numbers, recurring = [], 0
+    for name, column in zip(names, cells.columns, strict=True):
+        start = column[:_COMPARED].combine_chunks()
+        above_numbers += [name] if count_numbers(start) == len(start) else []
+        recurring += bool(name) and pc.any(pc.equal(column, name)).as_py()
     if above_numbers:
-        return all(map(count_numbers, above_numbers))
-    return any(
-        name.strip() and name.strip() in column.to_pylist() for name, column in zip(file.header, columns, strict=False)
-    )
+        return count_numbers(pa.array(above_numbers, pa.large_string())) == len(above_numbers)
+    return recurring > 1 and 2 * recurring > len(names)
 
 
 def _joined(found: list[Found]) -> list[Found]:

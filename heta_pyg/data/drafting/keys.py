@@ -18,7 +18,7 @@ from heta_pyg.data.tables.numbers import count_numbers
 from heta_pyg.data.tables.source import DatabaseTable
 from heta_pyg.data.tables.spec import Key
 from heta_pyg.data.tables.sqlite_file import foreign_keys, primary_key
-from heta_pyg.data.tables.table import Column, is_list
+from heta_pyg.data.tables.table import Column, as_mask, is_list
 from heta_pyg.errors import HetaError
 
 # The share of a column's values that a table must have: the less its name says, the more.
@@ -130,20 +130,33 @@ def _as_spelled(table: Keyed, key: Sequence[str]) -> Key:
 
 
 def _likely_ids(table: Keyed, tables: dict[str, Keyed]) -> Iterator[Key]:
-    """By name. Failing that, a first column that is called like a key, is text, or is in other tables too."""
-    sample = table.sample
-    own_names = _own_key_names(sample)
-    named = [name for name in sample.columns if words.squashed(name) in own_names]
-    yield from ((name,) for name in sorted(named, key=lambda name: not words.is_named_like_a_key(name)))
+    """By name, and first the one that most other tables name. Failing that, a first column that looks like a key."""
+    sample, others = table.sample, [other.sample for other in tables.values() if other is not table]
+    elsewhere = Counter(words.squashed(name) for other in others if not other.source.columns for name in other.columns)
+
+    def uses(name: str) -> int:
+        spelled = words.squashed(name)
+        is_generic = spelled in words.KEY_WORDS
+        return sum(elsewhere[each] for each in words.key_names_of(sample.name)) if is_generic else elsewhere[spelled]
+
+    def is_named_so(name: str) -> bool:
+        is_shared = words.is_named_like_a_key(name) and uses(name) > 0 and not any(_owns(each, name) for each in others)
+        return words.squashed(name) in _own_key_names(sample) or is_shared
+
+    named = filter(is_named_so, sample.columns)
+    yield from ((name,) for name in sorted(named, key=lambda name: (not words.is_named_like_a_key(name), -uses(name))))
     first = next(iter(sample.columns))
-    values = sample.values(first)
-    others = {words.squashed(name) for other in tables.values() if other is not table for name in other.sample.columns}
-    is_text = (
-        not count_numbers(values) and not count_dates(values) and not pc.any(pc.match_substring(values, " ")).as_py()
-    )
-    is_called_so = set(words.words_of(first)[-1:]) & set(words.KEY_WORDS)
-    if is_called_so or is_text or words.squashed(first) in others:
+    values = sample.values(first)[:1000]
+    is_text = not (count_numbers(values) or count_dates(values) or pc.any(pc.match_substring(values, " ")).as_py())
+    if is_text or uses(first) or set(words.words_of(first)[-1:]) & set(words.KEY_WORDS):
         yield (first,)
+
+
+def _owns(sample: Sample, column: str) -> bool:
+    """Whether another table's column is named after this table, which has an id that it could mean."""
+    spelled = words.squashed(column)
+    candidates = (name for name in sample.columns if words.squashed(name) in (spelled, "id"))
+    return spelled in words.key_names_of(sample.name) and any(sample.ids((name,)) for name in candidates)
 
 
 def _claim(table: Keyed) -> tuple[bool, int]:
@@ -160,8 +173,13 @@ def _as_reference(table: Keyed, name: str, parent: Keyed) -> Iterator[tuple[tupl
     share = 0.0 if is_listed else _share_found(column, parent)
     if share < 1 and needed < _SHARE_IF_UNNAMED and (as_items := _items_of(column)):
         share, is_listed = max((share, False), (_share_found(as_items, parent), True))
-    if share >= needed:
+    if share >= needed and not (parent is table and not is_listed and _repeats_the_id(table, column)):
         yield (-needed, round(share, 1)), Reference((name,), parent.sample.name, share, is_listed)
+
+
+def _repeats_the_id(table: Keyed, column: Column) -> bool:
+    """As the row's id in another system may."""
+    return bool(as_mask(pc.equal(column.text(), table.sample.columns[table.id[0]].text())).mean() > 0.5)
 
 
 def _items_of(column: Column) -> Column | None:
@@ -177,6 +195,7 @@ def _share_needed(table: Keyed, name: str, parent: Keyed) -> float | None:
     """None if no share will do. Small whole numbers are in any table's key, so they need a name that says so."""
     key, things = words.squashed(parent.id[0]), words.things_in(parent.sample.name)
     names = ({key} - set(words.KEY_WORDS)) | words.key_names_of(parent.sample.name) | {each + key for each in things}
+    names = set() if table.sample.source.columns else names  # Those of a file without a header are made up.
     spelled, values = words.squashed(name), table.sample.values(name)[:100]
     is_own_id, are_numbers = table.id == (name,), count_numbers(values) > 0
     is_a_bare_word = spelled != key and spelled in things

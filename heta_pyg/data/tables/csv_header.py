@@ -56,14 +56,16 @@ def likeliest_header(start: str, separators: Sequence[str]) -> Header:
         rows = _first_rows(start, separator)
         widths = Counter(len(cells) for cells in reversed(rows) if _filled(cells))
         for width, count in widths.most_common(1):
-            is_header = (
-                len(cells) >= width - 1 and _filled(cells) > (width - 1) / 2 + (width == 2) / 2 for cells in rows
-            )
-            row = next((row for row, fits in enumerate(is_header) if fits), 0)
-            # Decimal commas split the rows of a semicolon file evenly too, but not its header.
-            score = (width > 1 and len(rows[row]) > 1, count - row, width)
+            row = next((row for row, cells in enumerate(rows) if _could_be_a_header(cells, width)), 0)
+            # Commas inside the cells of another separator may split the rows evenly too.
+            score = (width > 1 and len(rows[row]) > 1, count - row, separator in "\t;", width)
             candidates.append((score, Header(separator, row + 1, rows[row])))
     return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else Header(separators[0], 1, [])
+
+
+def _could_be_a_header(cells: list[str], width: int) -> bool:
+    """A title has one cell, and pandas leaves the name of an index empty."""
+    return len(cells) >= width - 1 and _filled(cells) >= max(min(width, 2), width / 2)
 
 
 def header_given(start: str, separators: Sequence[str], names: Sequence[str]) -> Header:
