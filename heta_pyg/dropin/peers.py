@@ -1,5 +1,6 @@
 """Finding the ranks that run the same script, and keeping them in step."""
 
+import atexit
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -76,7 +77,7 @@ class Membership:
         return launched and not Membership._script_made_group
 
     def peers(self) -> Peers:
-        return Peers(_private_group() if self._group is None else self._group)
+        return _private_peers() if self._group is None else Peers(self._group)
 
     @staticmethod
     def _notice_group() -> None:
@@ -85,6 +86,13 @@ class Membership:
 
 
 @cache
+def _private_peers() -> Peers:
+    peers = Peers(_private_group())
+    # This ends Gloo's threads. One that frees a tensor while Python shuts down would abort the process.
+    atexit.register(setattr, peers, "group", None)
+    return peers
+
+
 def _private_group() -> Any:
     """torchrun's ranks. The default group is left unmade, for the script and its libraries would see it.
 

@@ -14,8 +14,13 @@ def score_rows(result: Mapping[str, Any]) -> list[list[str]]:
             columns += [(title, result[split]), ("trivial", result[baseline])]
     if not columns:
         return []
-    rows = [[title_of(metric), *(score_text(scores[metric]) for _, scores in columns)] for metric in columns[0][1]]
+    rows = [[title_of(metric), *(_cell(metric, scores[metric]) for _, scores in columns)] for metric in columns[0][1]]
     return [["", *(title for title, _ in columns)], *rows]
+
+
+def _cell(metric: str, score: float | None) -> str:
+    """The trivial answer's R2 is 0 but for noise, whose digits would say nothing."""
+    return f"{score:z.4f}" if metric == "r2" and score is not None and abs(score) < 1 else score_text(score)
 
 
 def score_lines(result: Mapping[str, Any]) -> list[str]:

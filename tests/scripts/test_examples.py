@@ -1,4 +1,5 @@
 import re
+import sys
 
 import pytest
 
@@ -43,3 +44,19 @@ def test_benchmark_reads_as_many_nodes_on_both_sides(tmp_path):
     theirs, ours = re.findall(r"(\d+) nodes a batch", process.stdout)
     assert theirs == ours
     assert "ratio: " in process.stdout
+
+
+THREADS_AT_EXIT = """
+import atexit, pathlib
+atexit.register(lambda: print([path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]))
+from heta_pyg.dropin.peers import Membership
+kept_by_a_loss = Membership().peers()
+kept_by_a_loss.tell("the end", None)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+def test_a_sharded_script_ends_its_threads_before_python_shuts_down(tmp_path):
+    (tmp_path / "script.py").write_text(THREADS_AT_EXIT)
+    process = run_python(*torchrun(2), tmp_path / "script.py")
+    assert process.returncode == 0 and "python" in process.stdout and "gloo_runloop" not in process.stdout

@@ -147,7 +147,8 @@ def trace_plain(data, options, forward=plain_forward):
         optimizers = [torch.optim.Adam(model.parameters(), engine.options.lr), *table_optimizers.values()]
 
         def inputs(read):
-            x = {t: torch.zeros(graph.schema.nodes[t].count, w).double() for t, w in model.spec.in_channels.items()}
+            widths = {t: nodes.input_width(engine.options.embed_dim) for t, nodes in graph.schema.nodes.items()}
+            x = {t: torch.zeros(graph.schema.nodes[t].count, width).double() for t, width in widths.items()}
             for node_type, matrix in graph.features.items():
                 x[node_type][:, : matrix.shape[1]] = torch.tensor(matrix)
             for t, table in tables.items():

@@ -172,9 +172,12 @@ def test_the_hgb_scripts_report_micro_f1_beside_their_sets_figure(script, publis
 
 def test_the_sehgnn_recipes_fit_freebase_and_ogbn_mag(tmp_path):
     layouts.write_freebase(layouts.small_freebase(), tmp_path)
-    for data, recipe, paths in (("freebase", "hgb-sehgnn", 85), (layouts.small_ogbn_mag(), "ogbn-mag-sehgnn", 14)):
+    for data, recipe in (("freebase", "hgb-sehgnn"), (layouts.small_ogbn_mag(), "ogbn-mag-sehgnn")):
         with Engine(data, root=tmp_path, recipe=recipe, hidden=8) as engine:
-            assert len(engine.model.spec.paths) == paths
+            into = engine.graph.schema.into
+            walks = [(first, *more) for first in into(engine.task.target) for more in [(), *zip(into(first[0]))]]
+            returning = [walk for walk in walks if walk[-1][0] == engine.task.target]
+            assert len(engine.model.spec.paths) == 1 + len(walks) + len(returning)
             assert engine.model(next(engine.batches(0))).isfinite().all()
 
 
