@@ -9,7 +9,7 @@ import networkx as nx
 from heta_pyg.data.drafting import words
 from heta_pyg.data.drafting.columns import UnusableError, could_name_things, feature_kind, is_a_split, label_kind
 from heta_pyg.data.drafting.finding import free_name
-from heta_pyg.data.drafting.keys import Keyed, Reference
+from heta_pyg.data.drafting.keyed import Keyed, Reference
 from heta_pyg.data.drafting.sample import SAMPLE_ROWS, Sample
 from heta_pyg.data.tables.spec import Key
 from heta_pyg.errors import HetaError
@@ -129,7 +129,7 @@ def _as_nodes(table: Keyed, tables: dict[str, Keyed], features: dict[str, str], 
     keys: dict[str, Any] = {"id": _columns(table.id)} if table.id else {}
     remarks = {} if table.id else {"file": "No column names each row once, so the rows are numbered."}
     if features:
-        # Said outright, the kinds stay as they are when the rows change.
+        # Stated kinds stay as they are when the rows change. A bare name with a dot could be taken for a file's.
         keys["features"] = [
             name if kind == "number" and "." not in name else {name: kind} for name, kind in features.items()
         ]

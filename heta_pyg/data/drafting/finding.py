@@ -20,11 +20,10 @@ from heta_pyg.data.tables.text import open_bytes
 from heta_pyg.errors import HetaError
 
 MAX_FILES = 2000
-_PROSE = re.compile(
-    r"(readme|licen[cs]e|credits?|changelog|notice|copying)\b|.*\.(md|rst|html?|ya?ml|json|py|sql)$", re.I
-)
+_PROSE = re.compile(r"(readme|licen[cs]e|credits?|changelog|notice|copying)(\.txt)?$", re.I)
+_NEVER_TABLES = (".md", ".rst", ".html", ".pdf", ".yaml", ".yml", ".json", ".py", ".sql", ".npy", ".pt", ".jpg")
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_PART = re.compile(r"[-_. ]*(part)?[-_. ]*\d[\d\-_]*$|^part[-_.].*", re.I)
+_PART = re.compile(r"^part[-_.]?\d.*|[-_. ]*(part)?[-_. ]*\d[\d\-_]*$", re.I)
 _SPLIT_OF = {word: split for split, words in SPLIT_WORDS.items() for word in words}
 _COMPARED = 100
 
@@ -65,7 +64,7 @@ def _files_in(folder: Path) -> Iterator[Path]:
 
 
 def _tables_in(path: Path, left_out: list[str]) -> list[Found]:
-    if _PROSE.match(path.name):
+    if _PROSE.match(path.name) or path.suffix.lower() in _NEVER_TABLES:
         raise HetaError(f"{path} is not a table.")
     with open_bytes(path) as file:
         start = file.read(len(SQLITE_MARK))
@@ -115,31 +114,27 @@ def _lacks_a_header(file: CsvFile) -> bool:
 
 def _joined(found: list[Found]) -> list[Found]:
     """Numbered files of the same columns are one table, and so are those named after the splits."""
-    groups: dict[tuple[object, ...], list[Found]] = {}
+    groups: dict[tuple[Path, str, object], list[Found]] = {}
     for table in found:
-        path = table.source.files[0]
-        if not isinstance(path, Path):
-            groups[(path,)] = [table]
-        elif split := _split_in(table.name):
-            groups.setdefault((path.parent, _without(split, table.name), "splits"), []).append(table)
-        else:
-            groups.setdefault((path.parent, _PART.sub("", table.name), table.header), []).append(table)
-    return [table for (_, *shared), group in groups.items() for table in _as_one(group, shared)]
+        if isinstance(path := table.source.files[0], Path):
+            split = _split_in(table.name)
+            stem = _without(split, table.name) if split else _PART.sub("", table.name)
+            groups.setdefault((path.parent, stem, "splits" if split else table.header), []).append(table)
+    tables = [table for table in found if not isinstance(table.source.files[0], Path)]
+    for (folder, stem, _), group in groups.items():
+        tables += _as_one(group, stem or folder.resolve().name)
+    return tables
 
 
-def _as_one(group: list[Found], shared: list[object]) -> list[Found]:
-    first = max(group, key=lambda table: len(table.header))
-    path = first.source.files[0]
-    if not isinstance(path, Path) or (len(group) == 1 and shared[0]):
+def _as_one(group: list[Found], name: str) -> list[Found]:
+    widest = max(group, key=lambda table: len(table.header))
+    if len(group) == 1:
+        return [replace(widest, name=name)] if re.match(r"part[-_.]?\d", widest.name) else group
+    if any(not set(table.header) <= set(widest.header) for table in group):
         return group
-    if any(not set(table.header) <= set(first.header) for table in group):
-        return group
-    splits = tuple(_SPLIT_OF[_split_in(table.name)] for table in group) if shared[1] == "splits" else ()
-    source = replace(
-        first.source, files=tuple(table.source.files[0] for table in group), splits=splits * (len(group) > 1)
-    )
-    is_alone = len(group) == 1 and not first.name.lower().startswith("part")
-    return [Found(first.name if is_alone else str(shared[0]) or path.resolve().parent.name, source, first.header)]
+    files = tuple(table.source.files[0] for table in group)
+    splits = tuple(_SPLIT_OF[word] for table in group if (word := _split_in(table.name)))
+    return [Found(name, replace(widest.source, files=files, splits=splits), widest.header)]
 
 
 def _split_in(name: str) -> str:

@@ -2,22 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import chain
 
-import numpy as np
 import pyarrow.compute as pc
 
 from heta_pyg.data.drafting import words
+from heta_pyg.data.drafting.declared import declared_ids, declared_links, take_link
+from heta_pyg.data.drafting.keyed import Keyed, Reference, share_found
 from heta_pyg.data.drafting.sample import Sample
-from heta_pyg.data.names import folded
 from heta_pyg.data.tables.dates import count_dates
-from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, key_column
 from heta_pyg.data.tables.lists import seems_a_list, split_cells
 from heta_pyg.data.tables.numbers import count_numbers
-from heta_pyg.data.tables.source import DatabaseTable
 from heta_pyg.data.tables.spec import Key
-from heta_pyg.data.tables.sqlite_file import foreign_keys, primary_key
 from heta_pyg.data.tables.table import Column, as_mask, is_list
 from heta_pyg.errors import HetaError
 
@@ -26,46 +22,14 @@ _SHARE_IF_NAMED, _SHARE_IF_IT_ENDS_SO, _SHARE_IF_UNNAMED = 0.5, 0.9, 0.98
 _FEWEST_UNNAMED_VALUES = 5
 
 
-@dataclass(frozen=True)
-class Reference:
-    """`share` of the sample's keys are in the table `to`."""
-
-    key: Key
-    to: str
-    share: float = 1.0
-    is_list: bool = False
-
-
-@dataclass
-class Keyed:
-    sample: Sample
-    id: Key = ()
-    references: list[Reference] = field(default_factory=list)
-
-    @property
-    def other_columns(self) -> list[str]:
-        used = {*self.id, *(name for reference in self.references for name in reference.key)}
-        return [name for name in self.sample.columns if name not in used and name not in self.sample.left_out]
-
-
-@dataclass(frozen=True)
-class _Link:
-    """A declared foreign key. With no `parents_key`, it means the parent's own."""
-
-    child: Keyed
-    key: Key
-    parent: Keyed
-    parents_key: Key
-
-
 def find_keys(samples: Sequence[Sample]) -> dict[str, Keyed]:
     tables = {sample.name: Keyed(sample) for sample in samples}
-    declared = list(_declared_links(tables))
+    declared = list(declared_links(tables))
     for table in tables.values():
-        keys = chain(_declared_ids(table, declared), _likely_ids(table, tables))
+        keys = chain(declared_ids(table, declared), _likely_ids(table, tables))
         table.id = next((key for key in keys if key and table.sample.ids(key)), ())
     for link in declared:
-        _take(link)
+        take_link(link)
     # A table that only extends another has that one's key. Of several with one key, the one named after it owns it.
     owners = sorted((table for table in tables.values() if len(table.id) == 1), key=_claim, reverse=True)
     for table in tables.values():
@@ -79,37 +43,6 @@ def find_keys(samples: Sequence[Sample]) -> dict[str, Keyed]:
     return tables
 
 
-def _declared_links(tables: dict[str, Keyed]) -> Iterator[_Link]:
-    in_databases = {
-        origin: table for table in tables.values() if isinstance(origin := table.sample.source.files[0], DatabaseTable)
-    }
-    by_name = {(origin.path, origin.table.lower()): table for origin, table in in_databases.items()}
-    for origin, child in in_databases.items():
-        for key, name, parents_key in reversed(foreign_keys(origin)):  # SQLite lists the last one first.
-            if (parent := by_name.get((origin.path, name.lower()))) and _as_spelled(child, key):
-                named = parents_key or primary_key(DatabaseTable(origin.path, name))
-                yield _Link(child, _as_spelled(child, key), parent, _as_spelled(parent, named))
-
-
-def _declared_ids(table: Keyed, links: list[_Link]) -> Iterator[Key]:
-    """What other tables refer to, and then the primary key."""
-    yield from (key for key, _ in Counter(link.parents_key for link in links if link.parent is table).most_common())
-    if isinstance(origin := table.sample.source.files[0], DatabaseTable):
-        yield _as_spelled(table, primary_key(origin))
-
-
-def _take(link: _Link) -> None:
-    child, parent, theirs = link.child, link.parent, link.parents_key or link.parent.id
-    if len(link.key) == len(theirs) and sorted(theirs) == sorted(parent.id):
-        key = tuple(link.key[theirs.index(name)] for name in parent.id)
-        if (share := _share_found(key_column(child.sample.columns, key), parent)) >= _SHARE_IF_NAMED:
-            if all(key != reference.key for reference in child.references):
-                child.references.append(Reference(key, parent.sample.name, share))
-            return
-    reason = f"it refers to {parent.sample.name!r}, but most rows have no id of that table"
-    child.sample.left_out |= dict.fromkeys(link.key, reason)
-
-
 def _tell_why_it_has_no_id(table: Keyed) -> None:
     """Of a column that is named like it and nearly is, so that one faulty row does not lose its links in silence."""
     sample = table.sample
@@ -121,12 +54,6 @@ def _tell_why_it_has_no_id(table: Keyed) -> None:
 
 def _own_key_names(sample: Sample) -> set[str]:
     return {*words.key_names_of(sample.name), "id", "key", "uuid", "guid"}
-
-
-def _as_spelled(table: Keyed, key: Sequence[str]) -> Key:
-    """Empty if a column is not at hand."""
-    names = {folded(name): name for name in table.sample.columns}
-    return tuple(names[folded(name)] for name in key) if all(folded(name) in names for name in key) else ()
 
 
 def _likely_ids(table: Keyed, tables: dict[str, Keyed]) -> Iterator[Key]:
@@ -170,9 +97,9 @@ def _as_reference(table: Keyed, name: str, parent: Keyed) -> Iterator[tuple[tupl
         return
     column = table.sample.columns[name]
     is_listed = is_list(column.cells)
-    share = 0.0 if is_listed else _share_found(column, parent)
+    share = 0.0 if is_listed else share_found(column, parent)
     if share < 1 and needed < _SHARE_IF_UNNAMED and (as_items := _items_of(column)):
-        share, is_listed = max((share, False), (_share_found(as_items, parent), True))
+        share, is_listed = max((share, False), (share_found(as_items, parent), True))
     if share >= needed and not (parent is table and not is_listed and _repeats_the_id(table, column)):
         yield (-needed, round(share, 1)), Reference((name,), parent.sample.name, share, is_listed)
 
@@ -207,13 +134,3 @@ def _share_needed(table: Keyed, name: str, parent: Keyed) -> float | None:
         return _SHARE_IF_IT_ENDS_SO
     is_telling = not are_numbers and not count_dates(values) and table.sample.distinct(name) >= _FEWEST_UNNAMED_VALUES
     return _SHARE_IF_UNNAMED if is_telling else None
-
-
-def _share_found(column: Column, parent: Keyed) -> float:
-    ids = parent.sample.ids(parent.id)
-    try:
-        numbers = ids.numbers(column) if ids else np.empty(0)
-    except HetaError:  # Cells that are no text.
-        return 0.0
-    given = np.count_nonzero(numbers != EMPTY)
-    return 1 - np.count_nonzero(numbers == UNKNOWN) / given if given else 0.0
