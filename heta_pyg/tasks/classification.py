@@ -13,12 +13,11 @@ from heta_pyg.data.tables.numbers import TRUE_WORDS
 from heta_pyg.errors import HetaError
 from heta_pyg.rules import FIRST_RULES
 from heta_pyg.tasks.figures import ByClass, Confusion, Figure, Points, evenly
-from heta_pyg.tasks.metrics import ranking_score, sklearn
+from heta_pyg.tasks.metrics import RANKING, ranking_score, sklearn
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.task import Columns, Task, named
 
 MAX_CLASSES = 1_000_000
-_RANKING = ("roc_auc", "average_precision")
 # Where one of several classes has more than this share, accuracy says little.
 _DOMINANT = 0.8
 _CURVE_POINTS = 400
@@ -35,7 +34,7 @@ class Classification(Task):
 
     name = "classification"
     kind = "category"
-    metrics = ("accuracy", "macro_f1", "micro_f1", *_RANKING, "loss")
+    metrics = ("accuracy", "macro_f1", "micro_f1", *RANKING, "loss")
 
     def read_labels(self) -> tuple[np.ndarray, np.ndarray]:
         """One int32 class for each node, with -1 for NaN and negative labels."""
@@ -79,7 +78,7 @@ class Classification(Task):
         return "macro_f1" if self.counts.max() > _DOMINANT * self.counts.sum() else "accuracy"
 
     def reported_metrics(self) -> tuple[str, ...]:
-        return "accuracy", "macro_f1", *(_RANKING if len(self.used) == 2 else ()), "loss"
+        return "accuracy", "macro_f1", *(RANKING if len(self.used) == 2 else ()), "loss"
 
     def obstacle(self) -> str | None:
         if np.count_nonzero(self.counts) > 1:
@@ -106,7 +105,7 @@ class Classification(Task):
         losses = F.cross_entropy(logits, torch.from_numpy(true), reduction="none").double()
         losses[torch.from_numpy(~is_scored)] = torch.nan
         answers = {"classes": used[best.indices], "probabilities": best.values, "losses": losses}
-        is_needed = details or len(used) == 2 or self.metric in _RANKING
+        is_needed = details or len(used) == 2 or self.metric in RANKING
         return answers | ({"distribution": distribution} if is_needed else {})
 
     def trivial(self, cases: np.ndarray, metric: str) -> Predictions:
@@ -115,7 +114,7 @@ class Classification(Task):
         return Predictions(
             cases,
             classes=np.full(len(cases), self.used[shares.argmax()]),
-            distribution=np.broadcast_to(shares, (len(cases), len(shares))) if metric in _RANKING else None,
+            distribution=np.broadcast_to(shares, (len(cases), len(shares))) if metric in RANKING else None,
             losses=-np.log(shares)[self._places(self.values[cases])[0]],
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 # None where a metric is undefined, as ROC-AUC is with one class.
 Scores = dict[str, float | None]
+RANKING = ("roc_auc", "average_precision")
 _ERRORS = ("loss", "rmse", "mae")
 _TITLES = {
     "macro_f1": "macro-F1",

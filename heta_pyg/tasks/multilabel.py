@@ -12,12 +12,11 @@ from torch import Tensor
 from heta_pyg.data.labels import Labels
 from heta_pyg.errors import HetaError
 from heta_pyg.tasks.figures import Bars, ByClass, Figure
-from heta_pyg.tasks.metrics import ranking_score, sklearn
+from heta_pyg.tasks.metrics import RANKING, ranking_score, sklearn
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.task import Columns, Task
 
 SEPARATOR = "|"
-_RANKING = ("roc_auc", "average_precision")
 
 
 class MultiLabel(Task):
@@ -29,7 +28,7 @@ class MultiLabel(Task):
 
     name = "multilabel"
     kind = "list"
-    metrics = ("micro_f1", "macro_f1", "accuracy", *_RANKING, "loss")
+    metrics = ("micro_f1", "macro_f1", "accuracy", *RANKING, "loss")
 
     @classmethod
     def suits(cls, labels: Labels) -> bool:
@@ -101,7 +100,7 @@ class MultiLabel(Task):
 
     def measure(self, metric: str, found: Predictions) -> float | None:
         true = self.values[found.ids] == 1
-        if metric in _RANKING:
+        if metric in RANKING:
             assert found.probabilities is not None
             return ranking_score(metric, true, found.probabilities)
         if metric == "accuracy":

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from heta_pyg.data.names import MISSING_WORDS, shown
+from heta_pyg.data.names import shown
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.tables.margins import TOTALS
+from heta_pyg.data.tables.numbers import without_missing_words
 from heta_pyg.data.tables.spec import Key
 from heta_pyg.data.tables.table import Column, as_mask
 from heta_pyg.data.text_index import TextIndex
@@ -50,16 +51,14 @@ class NodeIds:
     def listed_in(cls, node_type: NodeType, column: Column) -> Self:
         ids = as_keys(column.exact_text())
         column.refuse(as_mask(pc.equal(ids, "")), "and every row needs an id. Fill it in, or remove the row.")
-        # Codes count up by first appearance, so they equal the row's index until an id comes again.
-        codes = ids.dictionary_encode().indices.to_numpy()
-        if (repeated := codes != np.arange(len(codes))).any():
-            index, count = int(repeated.argmax()), len(codes) - int(codes.max()) - 1
+        if repeat := _first_repeat(ids):
+            index, earlier, count = repeat
             raise column.error(
                 index,
-                f"a duplicate of the id in {column.place(int(codes[index]))} ({count:,} such row{'s' * (count > 1)} "
+                f"a duplicate of the id in {column.place(earlier)} ({count:,} such row{'s' * (count > 1)} "
                 f"in all). Give each {node_type!r} one row, or choose a column whose values are unique, or several.",
             )
-        last = (column.parts or [column])[0].text()[-1].as_py() if len(ids) else ""
+        last = (column.parts or [column])[0].take(np.array([len(ids) - 1])).text()[0].as_py() if len(ids) else ""
         if "total" in last.lower() and TOTALS.fullmatch(last) and column.blocks[-1].file.separator:
             raise column.error(
                 len(ids) - 1, "which looks like a row of totals. Remove it, or move it up if it is a node."
@@ -102,7 +101,7 @@ class NodeIds:
             listed = pa.array(column.source.missing, words.type)
             is_none = as_mask(pc.is_in(without_point_zero(words), without_point_zero(listed)))
             if self.closed:
-                is_none = is_none | _are_missing_words(words)
+                is_none = is_none | as_mask(without_missing_words(words).is_null())
             numbers[doubtful[is_none]] = EMPTY
 
     @cached_property
@@ -128,7 +127,7 @@ class NodeIds:
 
     def doubts(self, things: str) -> Iterator[str]:
         """For a type without a table: the ids that may not be meant as such `things` of their own."""
-        if nulls := self.ids.filter(_are_missing_words(self.ids)).to_pylist():
+        if nulls := self.ids.filter(without_missing_words(self.ids).is_null()).to_pylist():
             listed = ", ".join(f"'{word}'" for word in sorted(nulls))
             yield (
                 f"{self.node_type!r} has {listed} among its {things}, like any other. "
@@ -139,18 +138,23 @@ class NodeIds:
                 f"{self.node_type!r} has {things} such as {shown(rounded)}, as a spreadsheet writes long numbers. "
                 f"They match no id that is written out. Export the column as text."
             )
-        codes = _loosely(self.ids).dictionary_encode().indices.to_numpy()
-        if (repeated := codes != np.arange(len(codes))).any():
-            second = int(repeated.argmax())
-            pair = " and ".join(shown(self.ids[index].as_py()) for index in (int(codes[second]), second))
+        if repeat := _first_repeat(_loosely(self.ids)):
+            second, first, count = repeat
+            pair = " and ".join(shown(self.ids[index].as_py()) for index in (first, second))
             yield (
                 f"{self.node_type!r} has separate {things} that look alike, such as {pair} "
-                f"({len(codes) - int(codes.max()) - 1:,} in all). If they are the same, write them alike in the tables."
+                f"({count:,} in all). If they are the same, write them alike in the tables."
             )
 
 
-def _are_missing_words(text: pa.Array) -> np.ndarray:
-    return as_mask(pc.is_in(pc.ascii_lower(text), pa.array(MISSING_WORDS, text.type)))
+def _first_repeat(ids: pa.Array) -> tuple[int, int, int] | None:
+    """Where an id first comes again, where it stood before, and how many repeats there are in all."""
+    # Codes count up by first appearance, so they equal the row's index until an id comes again.
+    codes = ids.dictionary_encode().indices.to_numpy()
+    if not (repeated := codes != np.arange(len(codes))).any():
+        return None
+    index = int(repeated.argmax())
+    return index, int(codes[index]), len(codes) - int(codes.max()) - 1
 
 
 def _loosely(ids: pa.Array) -> pa.Array:

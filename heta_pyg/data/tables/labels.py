@@ -41,7 +41,7 @@ def read_labels(column: Column, groups: Groups, reading: Reading, notes: list[st
     elif groups:
         values, names = _grouped(column, column.values(), np.arange(len(column.cells)), groups)
     else:
-        values, names = _classes(column, reading.rules, notes)
+        values, names = _classes(column, notes)
     labels = Labels(str(reading.target), values, None, tuple(names), len(names), kind, column.name)
     if not reading.trains and (names or kind == "number"):
         return labels
@@ -94,7 +94,7 @@ def _amounts(column: Column) -> np.ndarray:
     return read_numbers(column, otherwise="give the label `kind: category`", keeps_units=True)[0]
 
 
-def _classes(column: Column, rules: int, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+def _classes(column: Column, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's class, or -1, and the classes' names."""
     text, table = column.values(), column.source.files[0].name
     distinct = without_missing_words(pc.unique(text)).drop_null()
@@ -102,7 +102,11 @@ def _classes(column: Column, rules: int, notes: list[str]) -> tuple[np.ndarray, 
     # Among numbers or yes and no, `NA` can only mean missing. Among words, it may be North America.
     if len(distinct) > 1 and (are_numbers or truth_values(distinct) is not None):
         text = without_missing_words(text).fill_null("")
-    if are_numbers and rules > FIRST_RULES and len(pc.unique(without_point_zero(distinct))) < len(distinct):
+    if (
+        are_numbers
+        and column.source.rules > FIRST_RULES
+        and len(pc.unique(without_point_zero(distinct))) < len(distinct)
+    ):
         text = without_point_zero(text)
     remedy = _AS_AMOUNTS if are_numbers else "Group rare classes into one."
     classes, names = number_values(column, text, MAX_LABELS, remedy, notes)

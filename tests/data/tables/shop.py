@@ -25,6 +25,7 @@ nodes:
 edges:
   - {file: orders.csv, relation: bought, src: {type: user, column: user_id}, dst: {type: item, column: sku}}
 """
+PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split: fold", "")
 BOUGHT = ("user", "bought", "item")
 
 

@@ -16,6 +16,7 @@ from tests.data.tables.shop import (
     BOUGHT,
     GRAPH,
     ORDERS,
+    PLAIN,
     USERS,
     assert_same_graph,
     ids_of,
@@ -25,7 +26,6 @@ from tests.data.tables.shop import (
     write,
 )
 
-PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split: fold", "")
 HEADLESS = GRAPH.replace("relation:", "columns: [user_id, sku], relation:")
 BODY = ORDERS.split("\n", 1)[1]
 

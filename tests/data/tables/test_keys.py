@@ -5,9 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heta_pyg.data.tables import csv_file
-from tests.data.tables.shop import GRAPH, ORDERS, assert_same_graph, pairs, read_shop, refusal
-
-PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split: fold", "")
+from tests.data.tables.shop import GRAPH, ORDERS, PLAIN, assert_same_graph, pairs, read_shop, refusal
 
 
 def users_with(*ids):

@@ -20,6 +20,7 @@ from tests.data.tables.shop import (
     BOUGHT,
     GRAPH,
     ORDERS,
+    PLAIN,
     USERS,
     assert_same_graph,
     ids_of,
@@ -28,8 +29,6 @@ from tests.data.tables.shop import (
     refusal,
     write,
 )
-
-PLAIN = GRAPH.replace(" features: [age, income, country],", "").replace(", split: fold", "")
 
 
 def test_the_graph_is_what_the_tables_say(tmp_path):
