@@ -15,6 +15,7 @@ from heta_pyg.rules import CURRENT_RULES
 _Settings = TypeVar("_Settings")
 
 DEFAULT_FANOUT = (25, 20)
+PAIR_FANOUT = (10, 10)
 DEFAULT_EPOCHS = 10
 # Data on which the default epochs take fewer steps than this gets more epochs.
 SMALL_DATA_STEPS = 400
@@ -26,6 +27,7 @@ _CHOICES = {
     "precision": ("fp32", "bf16", "fp64"),
     "eval": ("full", "sampled"),
     "cache_policy": CACHE_POLICIES,
+    "decoder": ("dot", "cosine", "distmult", "complex"),
 }
 _COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "patience", "parts", "checkpoint_every")
 # The options that shape a plan. A partition folder remembers them.
@@ -45,12 +47,13 @@ SHAPE_OPTIONS = (
     "answer_hops",
     "prepare",
     "untied",
+    "decoder",
 )
 # The options that decide what a run computes. A resumed run keeps them.
 MODEL_OPTIONS = (
     *PLAN_OPTIONS,
     *("metric", "balance", "lr", "weight_decay", "dropout", "seed", "untied", "precision"),
-    *("prepare", "fanout_across", "dense_adam", "lr_decay"),
+    *("prepare", "fanout_across", "dense_adam", "lr_decay", "decoder", "negatives"),
 )
 
 
@@ -65,6 +68,8 @@ class Options:
     task: str | None = None
     metric: str | None = None
     balance: bool = False
+    decoder: str | None = None
+    negatives: int | None = None
 
     model: Any = "rgcn"
     fanout: tuple[int, ...] = DEFAULT_FANOUT
@@ -104,6 +109,7 @@ class Options:
     dense_adam: bool = False
     answer_hops: int | None = None
     lr_decay: Sequence[float] | None = None
+    enough_steps: int = SMALL_DATA_STEPS
     evals_per_epoch: int = 1
     stop_accuracy: float | None = None
     final_fanout: int | None = None
@@ -113,7 +119,7 @@ class Options:
     rules: int = CURRENT_RULES
 
     def __post_init__(self) -> None:
-        for name in (*_COUNTS, "evals_per_epoch"):
+        for name in (*_COUNTS, "negatives", "evals_per_epoch", "enough_steps"):
             value = getattr(self, name)
             self._require(
                 name, value is None or (isinstance(value, Integral) and int(value) > 0), "a whole number above 0"
@@ -128,14 +134,14 @@ class Options:
         self._require("dropout", 0 <= self.dropout < 1, "a number from 0 up to, but not including, 1")
         self._require(
             "fanout",
-            bool(self.fanout) and all(isinstance(n, Integral) and (0 < n < 2**31 or n == -1) for n in self.fanout),
-            "a number above 0 for each layer, such as 25,20, or -1 for all neighbors",
+            all(isinstance(n, Integral) and (0 < n < 2**31 or n == -1) for n in self.fanout),
+            "a number above 0 for each layer, such as 25,20, or -1 for all neighbors; or none",
         )
         self._require("fanout", len(self.fanout) <= MAX_LAYERS, f"at most {MAX_LAYERS} layers")
         self._require("answer_hops", self.answer_hops in (None, *range(MAX_LAYERS + 1)), f"0 to {MAX_LAYERS} hops")
         self._require("metapaths", not isinstance(self.metapaths, str), "a list of metapaths")
         for name, known in _CHOICES.items():
-            if (value := getattr(self, name)) not in known:
+            if (value := getattr(self, name)) not in (*known, None):
                 raise HetaError(f"{flag(name)} {value} is not known. {choices(str(value), known)}")
         if self.untied and self.layout == "source":
             raise HetaError("--untied implies the meta layout. Leave out --untied or --layout source.")
@@ -167,19 +173,28 @@ def flag(name: str) -> str:
 
 
 def make_options(
-    given: Mapping[str, Any], remembered: Mapping[str, Any] | None = None, benchmark: str | None = None
+    given: Mapping[str, Any],
+    remembered: Mapping[str, Any] | None = None,
+    benchmark: str | None = None,
+    of_task: Mapping[str, Any] | None = None,
 ) -> Options:
-    """What is given wins over its recipe, that over what a partition remembers, and that over its recipe in turn."""
-    values: dict[str, Any] = {}
+    """What is given wins over its recipe, that over what a partition remembers, and that over its recipe in turn.
+
+    `of_task` are the task's defaults, which come last.
+    """
+    values = dict(of_task or {})
     for layer in (remembered or {}, given):
         if layer.get("recipe"):
             recipe = find_recipe(layer["recipe"])
             values |= recipe.options | recipe.by_benchmark.get(benchmark or "", {})
+        if values.get("fanout") in ((), []) and (layer.get("model") or layer.get("metapaths")):
+            values["fanout"] = PAIR_FANOUT  # Whoever names a model wants layers.
         values |= {name: value for name, value in layer.items() if value is not None}
     for name in values.keys() - OPTION_NAMES:
         raise HetaError(f"There is no option {name!r}. {choices(name, OPTION_NAMES)}")
     values |= {name: parse_size(name, values[name]) for name in ("cache_size", "max_part_size") if name in values}
-    values |= {name: _plain_name(values[name]) for name in ("task", "metric") if name in values}
+    values |= {name: _plain_name(values[name]) for name in ("task", "metric", "decoder") if name in values}
+    values |= {"target": _parse_target(values["target"])} if "target" in values else {}
     learn = values.get("learn", ())
     values["learn"] = tuple(sorted({learn} if isinstance(learn, str) else set(learn)))
     return Options(**values | {"fanout": _parse_fanout(values.get("fanout", DEFAULT_FANOUT))})
@@ -198,7 +213,17 @@ def _plain_name(name: object) -> str:
     return str(name).lower().replace("-", "_").replace("multi_", "multi")
 
 
+def _parse_target(target: Any) -> str:
+    """In Python a relation may be a triple, and several a list."""
+    if isinstance(target, str) or not isinstance(target, Sequence):
+        return str(target)
+    is_triple = isinstance(target, tuple) and len(target) == 3 and all(isinstance(name, str) for name in target)
+    return ":".join(target) if is_triple and ":" not in target[0] else ",".join(map(_parse_target, target))
+
+
 def _parse_fanout(fanout: Any) -> tuple[int, ...]:
+    if isinstance(fanout, str) and fanout.strip().lower() == "none":
+        return ()
     try:
         return tuple(map(int, fanout.split(","))) if isinstance(fanout, str) else tuple(fanout)
     except (TypeError, ValueError):

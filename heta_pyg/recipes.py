@@ -97,6 +97,10 @@ RECIPES = {
         },
         {"validation": "72, the target on igb-het:full:2983"},
     ),
+    "triples": Recipe(
+        {"task": "links", "decoder": "complex", "fanout": (), "embed_dim": 256, "dropout": 0.3}
+        | {"negatives": 1024, "batch_size": 1024, "lr": 0.01, "enough_steps": 8000}
+    ),
     "heta-paper": Recipe(
         _TWO_SMALL_LAYERS | {"prepare": "reverses", "heads": 4}, by_benchmark={"igb-het": {"batch_size": 4096}}
     ),

@@ -53,6 +53,8 @@ def train(
     task: p.Task = None,
     metric: p.Metric = None,
     balance: p.Balance = None,
+    decoder: p.Decoder = None,
+    negatives: p.Negatives = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -182,7 +184,12 @@ def predict(
         Path | None, typer.Option(help="A .npy, .parquet or .csv file for the hidden vectors.")
     ] = None,
     data: Annotated[str | None, typer.Option(help="Later or other DATA. By default the run's, as it is now.")] = None,
-    cases: Annotated[Path | None, typer.Option(help="A table whose column id names the nodes to answer for.")] = None,
+    cases: Annotated[
+        Path | None, typer.Option(help="A table of what to answer for: the column id, or src, relation and dst.")
+    ] = None,
+    top: Annotated[
+        int | None, typer.Option(help="For links, the K best new ones of each src or dst.", metavar="K", min=1)
+    ] = None,
     of: Annotated[str | None, typer.Option(help="The node type for --embeddings.", metavar="TYPE")] = None,
     details: Annotated[
         bool, typer.Option("--details", help="Add each row's split, its true answer and every probability.")
@@ -203,11 +210,11 @@ def predict(
     import_libraries()
     from heta_pyg.verbs.predict import predict
 
-    found = predict(
-        run, out, embeddings=embeddings, data=data, overwrite=overwrite, details=details, cases=cases, of=of, **options
-    )
+    asked: dict[str, Any] = {"cases": cases, "top": top, "details": details, "of": of}
+    found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **asked, **options)
     if os.environ.get("RANK", "0") == "0":
-        print(f"Wrote {len(found.ids):,} predictions to {out}" if out else f"Wrote the vectors to {embeddings}")
+        what = "predictions" if top is None else "lists"
+        print(f"Wrote {len(found.ids):,} {what} to {out}" if out else f"Wrote the vectors to {embeddings}")
 
 
 @app.command()

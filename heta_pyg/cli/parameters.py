@@ -26,27 +26,40 @@ Data = Annotated[
 Out = Annotated[Path, typer.Option(help="The folder to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier command wrote to --out.")]
 
-Root = Annotated[Path | None, typer.Option(help="The folder that holds ogbn-mag, mag240m, igb-het or hgb:NAME.")]
+Root = Annotated[
+    Path | None, typer.Option(help="The folder that holds ogbn-mag, ogbl-biokg, mag240m, igb-het or hgb:NAME.")
+]
 Download = Annotated[bool | None, typer.Option("--download", help="Fetch the benchmark if it is not in --root.")]
 Recipe = Annotated[str | None, typer.Option(help=f"A published setting: {', '.join(RECIPES)}.", metavar="NAME")]
 Picture = Annotated[Path | None, typer.Option(help="Draw the metatree, coloured by part, as .svg or .html.")]
 
-Target = Annotated[str | None, _option("The node type to answer for.", _TASK, "the only type with y")]
-Task = Annotated[str | None, _option("classification, multilabel or regression.", _TASK, "what suits the data")]
+Target = Annotated[
+    str | None, _option("The node type, or the relation as src:name:dst, to answer for.", _TASK, "what the data marks")
+]
+Task = Annotated[str | None, _option("classification, multilabel, regression or links.", _TASK, "what suits the data")]
 Metric = Annotated[
     str | None,
     _option(
-        "Picks the best model: accuracy, macro_f1, micro_f1, roc_auc, average_precision, rmse, mae, r2 or loss.",
+        "Picks the best model: accuracy, macro_f1, micro_f1, roc_auc, average_precision, rmse, mae, r2, "
+        "mrr, hits@K, recall@K, ndcg@K or loss.",
         _TASK,
         "what suits the task",
     ),
 ]
 Balance = Annotated[bool | None, _option("Weight rare answers as much as common ones.", _TASK, None, "--balance")]
+Decoder = Annotated[
+    str | None, _option("Scores a link: dot, cosine, distmult or complex.", _TASK, "what suits the relations")
+]
+Negatives = Annotated[int | None, _option("False ends that a batch of links is set against.", _TASK, 1024)]
 
 Model = Annotated[str | None, _option("rgcn, rgat, hgt, sehgnn, or your own as pkg.mod:Class.", _MODEL, Options.model)]
 Fanout = Annotated[
     str | None,
-    _option("Neighbors per relation, one number for each layer, from the seeds out; -1 is all.", _MODEL, "25,20"),
+    _option(
+        "Neighbors per relation, a number for each layer, from the seeds out; -1 is all. For edges, none is no layer.",
+        _MODEL,
+        "25,20; for edges 10,10 or none",
+    ),
 ]
 Hidden = Annotated[int | None, _option("Hidden width.", _MODEL, Options.hidden)]
 EmbedDim = Annotated[
@@ -62,14 +75,14 @@ Metapaths = Annotated[
 ]
 Dropout = Annotated[float | None, _option("Dropout rate.", _MODEL, Options.dropout)]
 
-BatchSize = Annotated[int | None, _option("Seeds in a step, on all ranks together.", _TRAINING, Options.batch_size)]
+BatchSize = Annotated[int | None, _option("Cases in a step, on all ranks together.", _TRAINING, Options.batch_size)]
 Lr = Annotated[float | None, _option("Adam's learning rate.", _TRAINING, Options.lr)]
 WeightDecay = Annotated[float | None, _option("Adam's weight decay, outside the learned rows.", _TRAINING, 0)]
 Seed = Annotated[int | None, _option("Decides every random draw.", _TRAINING, Options.seed)]
 Epochs = Annotated[
     int | None,
     _option(
-        "Passes over the training nodes.",
+        "Passes over the training cases.",
         _TRAINING,
         f"{DEFAULT_EPOCHS}, or up to {SMALL_DATA_STEPS} steps if that is more",
     ),

@@ -20,6 +20,7 @@ def conform(dataset: Dataset, trained: Dataset) -> tuple[Dataset, list[str]]:
     _check_origin(dataset, trained)
     schema, earlier = dataset.graph.schema, trained.graph.schema
     _check_complete(schema, earlier)
+    _check_question(dataset, trained)
     told, recoders = [*dataset.surprises, *_left_out(schema, earlier)], {}
     for node_type, encodings in (trained.encodings or {}).items():
         own = (dataset.encodings or {}).get(node_type, [])
@@ -37,7 +38,8 @@ def conform(dataset: Dataset, trained: Dataset) -> tuple[Dataset, list[str]]:
     graph = dataset.graph.narrowed(Schema(nodes_now, {r: schema.edges[r] for r in earlier.edges}), recoders)
     ids = {node_type: ids for node_type, ids in dataset.ids.items() if node_type in earlier.nodes}
     labels = _with_classes_of(trained.labels, dataset.labels)
-    return replace(dataset, graph=graph, labels=labels, ids=ids, encodings=trained.encodings), told
+    withheld = dataset.withheld and dataset.withheld.within(earlier.edges)
+    return replace(dataset, graph=graph, labels=labels, withheld=withheld, ids=ids, encodings=trained.encodings), told
 
 
 def _check_origin(dataset: Dataset, trained: Dataset) -> None:
@@ -51,6 +53,14 @@ def _check_origin(dataset: Dataset, trained: Dataset) -> None:
         raise HetaError(
             f"The nodes of {has} have ids of their own, as those of tables do, and those of {lacks} have only numbers, "
             f"so they cannot be matched. Give the data in the form that the model was trained on."
+        )
+
+
+def _check_question(dataset: Dataset, trained: Dataset) -> None:
+    if dataset.asked != trained.asked:
+        raise HetaError(
+            f"This partition asks about {dataset.labels.owner}, and the model answers for {trained.labels.owner}. "
+            f"Give the graph that it was made from."
         )
 
 

@@ -1,6 +1,6 @@
 """The form that every reader gives its data, and that form as partitions and runs keep it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +10,9 @@ import numpy as np
 from heta_pyg.data.encodings import Encodings, encodings_from_json, encodings_to_json
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import SPLITS, Labels
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.mirrors import Withheld
+from heta_pyg.data.pairs import Pairs
+from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.data.user_ids import UserIds, id_arrays, read_ids, read_text_ids
 from heta_pyg.files import damaged, map_array
 
@@ -30,6 +32,7 @@ class Dataset:
         ids: The users' own ids, for the types that have some.
         encodings: How a table's columns became features. None for a partition of tables that was written without.
         surprises: What a reader that was given a model's encodings found new in the columns.
+        withheld: The edges that a task has taken out of the graph, if its cases are edges.
     """
 
     graph: Graph
@@ -40,10 +43,20 @@ class Dataset:
     ids: UserIds = field(default_factory=dict)
     encodings: Encodings | None = field(default_factory=dict)
     surprises: tuple[str, ...] = ()
+    withheld: Withheld | None = None
 
     @property
     def target(self) -> NodeType:
         return self.labels.target
+
+    @property
+    def asked(self) -> tuple[EdgeType, ...]:
+        """The relations whose edges are the cases. Empty if nodes are."""
+        return () if self.labels.pairs is None else self.labels.pairs.relations
+
+    @property
+    def case_count(self) -> int:
+        return self.graph.schema.nodes[self.target].count if self.labels.pairs is None else len(self.labels.pairs)
 
     def with_notes(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
@@ -53,7 +66,7 @@ class Dataset:
         mine, theirs = (
             (each.target, each.names, each.classes, tuple(each.scale or ())) for each in (self.labels, other.labels)
         )
-        return mine == theirs
+        return mine == theirs and self.asked == other.asked
 
     def facts(self) -> dict[str, Any]:
         """What is neither the graph nor an array, for JSON."""
@@ -63,27 +76,38 @@ class Dataset:
             "labels": {name: getattr(self.labels, name) for name in _LABEL_FACTS},
             "encodings": None if self.encodings is None else encodings_to_json(self.encodings),
             "fingerprints": self.graph.fingerprints,
+            "relations": {stem: pairs.to_json() for stem, pairs in self._pairs().items()},
+            "families": self.withheld and list(self.withheld.families.values()),
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays beside the graph, by the stem of their file. A task has drawn any missing splits by now."""
         splits = {name: np.asarray((self.labels.splits or {}).get(name, ()), np.int64) for name in SPLITS}
         extras = {_EXTRA + name: array for name, array in self.extras.items()}
-        return {"labels": self.labels.values, **splits, **extras, **id_arrays(self.ids, self.graph.schema)}
+        triples = {stem: pairs.triples for stem, pairs in self._pairs().items()}
+        return {"labels": self.labels.values, **splits, **triples, **extras, **id_arrays(self.ids, self.graph.schema)}
+
+    def _pairs(self) -> dict[str, Pairs]:
+        by_stem = {"pairs": self.labels.pairs, "withheld": self.withheld.edges if self.withheld else None}
+        return {stem: pairs for stem, pairs in by_stem.items() if pairs is not None}
 
     @classmethod
     def restore(cls, graph: Graph, facts: Mapping[str, Any], files: Mapping[str, Path]) -> Self:
         """The reverse of `facts` and `arrays`."""
         described = facts["labels"] | {"names": tuple(facts["labels"]["names"])}
         splits = {name: map_array(files[name]) for name in SPLITS}
-        labels = Labels(values=map_array(files["labels"]), splits=splits, **described)
-        count = graph.schema.nodes[labels.target].count
+        pairs = {stem: _read_pairs(files[stem], names, graph) for stem, names in facts.get("relations", {}).items()}
+        labels = Labels(values=map_array(files["labels"]), splits=splits, pairs=pairs.get("pairs"), **described)
+        count = cls(graph, labels).case_count
         if labels.values.shape[:1] != (count,) or (labels.names and labels.values.max(initial=0) >= len(labels.names)):
-            raise damaged(files["labels"], f"it does not hold a label for each of {count:,} nodes")
+            raise damaged(files["labels"], f"it does not hold a label for each of {count:,} {labels.noun}s")
         stems = [stem for stem in files if stem.startswith(_EXTRA) and stem not in _FIRST_IDS]
         ids = read_ids(files, graph.schema)
         if _FIRST_IDS[0] in files:
             ids = {labels.target: read_text_ids(files[_FIRST_IDS[0]], files[_FIRST_IDS[1]], count)}
+        withheld = None
+        if (edges := pairs.get("withheld")) is not None:
+            withheld = Withheld(dict(zip(edges.relations, facts["families"], strict=True)), edges)
         return cls(
             replace(graph, known_fingerprints=facts["fingerprints"]),
             labels,
@@ -92,7 +116,15 @@ class Dataset:
             {stem.removeprefix(_EXTRA): map_array(files[stem]) for stem in stems},
             ids,
             None if facts["encodings"] is None else encodings_from_json(facts["encodings"]),
+            withheld=withheld,
         )
+
+
+def _read_pairs(path: Path, relations: Sequence[Sequence[str]], graph: Graph) -> Pairs:
+    pairs = Pairs.from_json(relations, map_array(path))
+    if not pairs.fits(graph.schema):
+        raise damaged(path, "it holds ids out of range")
+    return pairs
 
 
 def from_version_one(manifest: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.graph import edges_key, features_key
+from heta_pyg.data.pairs import PairIndex
 from heta_pyg.data.schema import NodeType, relation_name
 from heta_pyg.data.user_ids import earlier_numbers
 
@@ -47,3 +48,14 @@ def graph_differences(dataset: Dataset, trained: Dataset, matching: Matching) ->
             yield f"{relation_name(relation)!r} has {count:,} edges, where it had {earlier.edges[relation]:,}."
         elif unmoved.issuperset(relation[::2]):
             yield f"The edges of {relation_name(relation)!r} have changed."
+
+
+def match_cases(dataset: Dataset, trained: Dataset, matching: Matching) -> np.ndarray:
+    """Each case's number in the earlier data, or -1. The repeats of a pair may all get the number of the first."""
+    pairs, earlier = dataset.labels.pairs, trained.labels.pairs
+    if pairs is None or earlier is None:
+        return matching[dataset.target]
+    pairs = pairs.renumbered(matching)
+    if np.array_equal(pairs.triples, earlier.triples):
+        return np.arange(len(pairs))
+    return PairIndex(earlier, trained.graph.schema).find(pairs)

@@ -8,6 +8,7 @@ import numpy as np
 
 from heta_pyg.files import row_chunks
 from heta_pyg.kernels import csc
+from heta_pyg.kernels.hashing import sum_of_hashes
 from heta_pyg.kernels.jit import frozen
 
 # Edges are read this many at a time, and sorted in passes of at most that many (a longer list gets its own pass).
@@ -88,6 +89,10 @@ class EdgeList:
             for start in range(0, len(piece[0]), READ_EDGES):
                 sources, destinations = (np.asarray(ids[start : start + READ_EDGES], np.int64) for ids in piece)
                 yield frozen(sources), frozen(destinations)
+
+    def checksum(self) -> int:
+        """The same in any order of the edges."""
+        return sum(int(sum_of_hashes(*chunk)) for chunk in self.chunks()) % 2**64
 
     def count_degrees(self, degrees: np.ndarray) -> None:
         for _, destinations in self.chunks():

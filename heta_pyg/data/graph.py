@@ -16,7 +16,6 @@ from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_nam
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import row_chunks
 from heta_pyg.kernels.csc import offsets
-from heta_pyg.kernels.hashing import sum_of_hashes
 
 _DIGEST_ROWS = 1024
 # A few seconds' worth.
@@ -67,6 +66,15 @@ class Graph:
     def csc(self, relation: EdgeType) -> CSC:
         edges, nodes = self.edges[relation], self.schema.nodes
         return edges if isinstance(edges, CSC) else edges.to_csc(nodes[relation[0]].count, nodes[relation[2]].count)
+
+    def ends(self, relation: EdgeType) -> tuple[np.ndarray, np.ndarray]:
+        """The sources and the destinations, in the order in which they were given."""
+        edges = self.edges[relation]
+        if isinstance(edges, CSC) or edges.distinct:
+            lists = self.csc(relation)
+            return lists.indices, lists.destinations()
+        sources, destinations = zip(*edges.pieces, (np.empty(0, np.int32),) * 2, strict=True)
+        return np.concatenate(sources, dtype=np.int64), np.concatenate(destinations, dtype=np.int64)
 
     def cut(self, relation: EdgeType, sources: range) -> Cut:
         whole = self.csc(relation)
@@ -131,7 +139,7 @@ class Graph:
         checksums = {}
         for relation, edges in self.edges.items():
             listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
-            checksums[relation] = str(sum(sum_of_hashes(*chunk) for chunk in listed.chunks()) % 2**64)
+            checksums[relation] = str(listed.checksum())
         return checksums
 
     def _check_ids(self, relation: EdgeType, node_type: NodeType, ids: np.ndarray) -> None:

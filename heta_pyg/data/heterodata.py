@@ -1,6 +1,6 @@
 """Reading PyG's `HeteroData`, without copying its large tensors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
@@ -12,13 +12,15 @@ from torch import Tensor
 from torch_geometric.data import HeteroData
 
 from heta_pyg.data.dataset import Dataset
+from heta_pyg.data.edge_labels import asked_relations, is_about_edges, links_of
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.labels import Labels
+from heta_pyg.data.labels import LINK, Labels
+from heta_pyg.data.mirrors import without_reverses
 from heta_pyg.data.pickled_arrays import PickledArray
 from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.errors import HetaError, NothingToLearnError, choices
+from heta_pyg.errors import HetaError, NothingToLearnError
 
 _SPLIT_ATTRIBUTES = {
     "train": ("train_mask", "train_idx"),
@@ -26,12 +28,12 @@ _SPLIT_ATTRIBUTES = {
     "test": ("test_mask", "test_idx"),
 }
 _STRUCTURE = ("edge_index", "adj_t", "e_id")
+_FOR_TASKS = ("y", *(key for keys in _SPLIT_ATTRIBUTES.values() for key in keys))
 _NAMES_SHOWN = 6
 
 
 def from_heterodata(data: HeteroData, reading: Reading = AS_IT_IS) -> Dataset:
     stores = dict(data.node_items())
-    target = _choose_target(stores, reading.target) if reading.trains or reading.target is None else reading.target
     ends = [node_type for relation in data.edge_types for node_type in relation[::2]]
     counts = {node_type: _count(node_type, stores.get(node_type, {})) for node_type in [*stores, *ends]}
     features = {name: feature_matrix(name, store["x"]) for name, store in stores.items() if store.get("x") is not None}
@@ -40,14 +42,74 @@ def from_heterodata(data: HeteroData, reading: Reading = AS_IT_IS) -> Dataset:
         {node_type: matrix for node_type, matrix in features.items() if matrix.shape[1]},
         {relation: _edges(relation, store) for relation, store in data.edge_items()},
     )
+    notes: list[str] = []
+    if _is_about_edges(data, reading):
+        labels = _edge_labels(data, graph, reading, notes)
+    else:
+        labels = _node_labels(stores, counts, reading, notes)
+    return Dataset(graph, labels, (*_unused_attributes(data, graph, labels), *notes) if reading.trains else ())
+
+
+def _is_about_edges(data: HeteroData, reading: Reading) -> bool:
+    if reading.target is None and all(store.get("y") is None for store in data.node_stores):
+        return reading.kind == LINK or any(map(_is_marked, data.edge_stores))
+    # Later data may lack the model's target, which is named when all that it lacks is.
+    is_answered = not reading.trains and not reading.asked and reading.relations
+    return not is_answered and is_about_edges(reading, data.node_types)
+
+
+def _is_marked(store: Any) -> bool:
+    return any(store.get(key) is not None for key in _FOR_TASKS)
+
+
+def _node_labels(
+    stores: dict[NodeType, Any], counts: dict[NodeType, int], reading: Reading, notes: list[str]
+) -> Labels:
+    target = _choose_target(stores, reading.target) if reading.trains or reading.target is None else reading.target
     if not reading.trains:
-        return Dataset(graph, _any_labels(target, stores.get(target, {}), counts.get(target, 0)))
+        return _any_labels(target, stores.get(target, {}), counts.get(target, 0))
     values = _array(stores[target]["y"], f"y of node type {target!r}")
-    splits = _splits(target, stores[target], counts[target])
-    notes = [*_unused_attributes(data, graph)]
+    splits = _splits(f"node type {target!r}", stores[target], counts[target])
     if not splits:
         notes.append(f"{target!r} has no train_mask, so its labelled nodes are split 80/10/10 with a fixed seed.")
-    return Dataset(graph, Labels(target, values, splits or None), tuple(notes))
+    return Labels(target, values, splits or None)
+
+
+def _edge_labels(data: HeteroData, graph: Graph, reading: Reading, notes: list[str]) -> Labels:
+    graph.check_values()
+    labelled = [r for r, store in data.edge_items() if store.get("y") is not None and reading.kind != LINK]
+    marked = labelled or [relation for relation, store in data.edge_items() if _is_marked(store)]
+    relations = asked_relations(graph, without_reverses(graph, marked), reading)
+    if labelled and len(relations) > 1 and reading.target is None:
+        names = ", ".join(map(relation_name, relations))
+        raise HetaError(f"The target is ambiguous: the relations {names} all have labels. Name one with --target.")
+    splits = {}
+    for relation in relations:
+        with suppress(*[] if reading.trains else [HetaError]):
+            owner = f"relation {relation_name(relation)!r}"
+            splits[relation] = _splits(owner, data[relation], graph.schema.edges[relation])
+    links = links_of(graph, relations, splits, reading, notes)
+    if reading.kind == LINK or (reading.kind is None and set(labelled).isdisjoint(relations)):
+        return links
+    values = np.full(len(links.values), np.nan, np.float32)
+    with suppress(*[] if reading.trains else [HetaError]):
+        values = _edge_values(data, graph, relations)
+    return replace(links, values=values, kind=None)
+
+
+def _edge_values(data: HeteroData, graph: Graph, relations: Sequence[EdgeType]) -> np.ndarray:
+    pieces = []
+    for relation in relations:
+        name, count = relation_name(relation), graph.schema.edges[relation]
+        if data[relation].get("y") is None:
+            raise NothingToLearnError(f"The target {name!r} has no labels. Set its y, or pass --task links.")
+        pieces.append(_array(data[relation]["y"], f"y of relation {name!r}"))
+        if pieces[-1].shape != (count, *pieces[0].shape[1:]):
+            raise HetaError(
+                f"The y of relation {name!r} has shape {list(pieces[-1].shape)}, and it has {count:,} edges. "
+                f"Give a label for each edge, in the order of its edge_index, and of one shape in all relations."
+            )
+    return np.concatenate(pieces)
 
 
 def _any_labels(target: NodeType, store: Any, count: int) -> Labels:
@@ -79,18 +141,19 @@ def _is_mask(values: np.ndarray, count: int) -> bool:
     return values.shape in ((count,), (count, 1)) and bool(((values == 0) | (values == 1)).all())
 
 
-def _unused_attributes(data: HeteroData, graph: Graph) -> Iterator[str]:
+def _unused_attributes(data: HeteroData, graph: Graph, labels: Labels) -> Iterator[str]:
+    used = _STRUCTURE if labels.pairs is None else (*_STRUCTURE, *_FOR_TASKS)
     on_edges = [
         f"{key} of {relation_name(relation)!r}"
         for relation, store in data.edge_items()
         for key, value in store.items()
-        if (key == "adj_t" and _has_weights(value)) or (key not in _STRUCTURE and getattr(value, "ndim", 0))
+        if (key == "adj_t" and _has_weights(value)) or (key not in used and getattr(value, "ndim", 0))
     ]
     if on_edges:
         more = f" and {len(on_edges) - _NAMES_SHOWN} more" * (len(on_edges) > _NAMES_SHOWN)
         yield (
             f"Edge attributes are not used: {', '.join(on_edges[:_NAMES_SHOWN])}{more}. To use them, make each such "
-            f"edge a node of a new type, with them as its x, between its two ends."
+            f"edge a node of a new type, with them as its x, between its two ends. To predict one, make it the y."
         )
     for node_type, store in data.node_items():
         matrices = [key for key, value in store.items() if key != "y" and _is_float_matrix(value)]
@@ -112,12 +175,11 @@ def _has_weights(matrix: Any) -> bool:
 
 def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> NodeType:
     labelled = [node_type for node_type, store in stores.items() if store.get("y") is not None]
-    if target is not None and target not in stores:
-        raise HetaError(f"The target {target!r} is not a node type of this graph. {choices(target, stores)}")
     if not labelled and target is None:
         raise HetaError(
             f"None of the node types {list(stores)} has labels, so there is no target. Set its y, "
-            f"or to partition the graph for a trained model, name it with --target."
+            f"or name a relation with --target to predict its links. To partition the graph for a trained model, "
+            f"name its target."
         )
     if target is None and len(labelled) > 1:
         raise HetaError(f"The target is ambiguous: node types {labelled} all have labels. Name one with --target.")
@@ -186,20 +248,20 @@ def sparse_coordinates(matrix: Any) -> tuple[Tensor, Tensor]:
     return rows, columns
 
 
-def _splits(target: NodeType, store: Any, count: int) -> dict[str, np.ndarray]:
+def _splits(owner: str, store: Any, count: int) -> dict[str, np.ndarray]:
     splits = {}
     for split, keys in _SPLIT_ATTRIBUTES.items():
         key = next((key for key in keys if store.get(key) is not None), None)
         if key is None:
             continue
-        values = _array(store[key], f"{key} of node type {target!r}")
+        values = _array(store[key], f"{key} of {owner}")
         if key.endswith("_idx"):
-            splits[split] = chosen_nodes(values, count, f"{key} of node type {target!r}")
+            splits[split] = chosen_nodes(values, count, f"{key} of {owner}")
         elif _is_mask(values, count):
             splits[split] = np.flatnonzero(values)
         else:
             raise HetaError(
-                f"The {key} of node type {target!r} is {values.dtype} of shape {list(values.shape)}. "
-                f"Give {count} booleans as {split}_mask, or node ids as {split}_idx."
+                f"The {key} of {owner} is {values.dtype} of shape {list(values.shape)}. "
+                f"Give {count} booleans as {split}_mask, or ids as {split}_idx."
             )
     return splits

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from heta_pyg.data.pairs import Pairs
 from heta_pyg.data.schema import NodeType
 
 SPLITS = ("train", "val", "test")
@@ -15,24 +16,28 @@ SPLIT_WORDS = {
     "test": ("test", "testing"),
 }
 KINDS = ("category", "number", "list")
+# The kind of edges that have no label but that they exist.
+LINK = "link"
 # With more different whole numbers than this, users are asked whether they meant amounts.
 FEW_CLASSES = 20
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The labels of one node type, unchecked.
+    """The labels of one node type, or of the edges of some relations, unchecked.
 
     Attributes:
-        values: A row for each node, as it was given. A table's classes are numbered, with -1 for none, and its lists
+        target: The node type, or what finds the relations again as `--target`.
+        values: A row for each case, as it was given. A table's classes are numbered, with -1 for none, and its lists
             are rows of 0 and 1, or of -1 for none.
         splits: The ids in `train`, `val` and `test`, as they were given. None leaves them to the task.
         names: The name of each class, if the reader numbered them.
         classes: How many classes there are, if the source says so.
-        kind: One of `KINDS`, if the reader knows.
+        kind: One of `KINDS` or `LINK`, if the reader knows.
         column: What users call the label.
         are_splits_drawn: Whether `splits` were not given but drawn, and then stored.
         scale: For amounts, the center and the unit of a model that has been fitted to them.
+        pairs: The cases, if they are edges.
     """
 
     target: NodeType
@@ -44,6 +49,24 @@ class Labels:
     column: str = "y"
     are_splits_drawn: bool = False
     scale: Sequence[float] | None = None
+    pairs: Pairs | None = None
+
+    @property
+    def noun(self) -> str:
+        """What messages call a case."""
+        return "node" if self.pairs is None else "edge"
+
+    @property
+    def title(self) -> str:
+        several = len(self.pairs.relations) if self.pairs is not None else 1
+        return f"{several:,} relations" if several > 1 else repr(self.target)
+
+    @property
+    def owner(self) -> str:
+        """As in `node type 'paper'`."""
+        if self.pairs is None:
+            return f"node type {self.title}"
+        return self.title if len(self.pairs.relations) > 1 else f"relation {self.title}"
 
     @classmethod
     def unknown(cls, target: NodeType, count: int) -> Self:

@@ -12,10 +12,11 @@ class Reading:
     """How a run wants its data read.
 
     Attributes:
-        target: The type whose label is predicted. By default the only one that has one.
+        target: The type or the relations that are asked about. By default those that the data marks.
         kind: How to read a table's label, in place of what the file says or its cells suggest.
         encodings: Those of a model that the data is meant for.
         relations: That model's too.
+        asked: The relations that it answers for, if its cases are edges.
         trains: False if a model is only to answer for the data, which then needs no labels.
     """
 
@@ -24,6 +25,7 @@ class Reading:
     rules: int = CURRENT_RULES
     encodings: Encodings | None = None
     relations: tuple[EdgeType, ...] = ()
+    asked: tuple[EdgeType, ...] = ()
     trains: bool = True
 
 

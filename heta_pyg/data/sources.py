@@ -11,6 +11,7 @@ from heta_pyg.data.containers import as_heterodata
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import is_benchmark, read_benchmark
 from heta_pyg.data.demo import read_demo
+from heta_pyg.data.edge_labels import asked_relations, is_about_edges, links_of
 from heta_pyg.data.heterodata import from_heterodata
 from heta_pyg.data.pt_file import load_heterodata
 from heta_pyg.data.reading import Reading
@@ -49,10 +50,20 @@ def read_data(data: Data, reading: Reading, root: str | os.PathLike[str] | None,
     if isinstance(data, str) and is_benchmark(data):
         if root is None:
             raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
-        data = read_benchmark(data, Path(root), download)
+        data = _asked_of(read_benchmark(data, Path(root), download), reading)
     dataset = _read(data, reading)
     dataset.graph.check_values()
     return dataset if "benchmark" in dataset.about else dataset.with_notes(*scale_notes(dataset.graph))
+
+
+def _asked_of(benchmark: Dataset, reading: Reading) -> Dataset:
+    """A benchmark about nodes may be asked about its links instead. Its published scores then do not apply."""
+    graph, notes = benchmark.graph, list(benchmark.notes)
+    if benchmark.labels.pairs is not None or not is_about_edges(reading, graph.schema.nodes):
+        return benchmark
+    graph.check_values()
+    labels = links_of(graph, asked_relations(graph, (), reading), {}, reading, notes)
+    return Dataset(graph, labels, tuple(notes), {"benchmark": None})
 
 
 def _read(data: Data, reading: Reading) -> Dataset:
@@ -72,5 +83,6 @@ def _read(data: Data, reading: Reading) -> Dataset:
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
     raise HetaError(
         f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "
-        f"or one of ogbn-mag, mag240m, igb-het and hgb:NAME with --root. `heta init` drafts a graph.yaml for tables."
+        f"or one of ogbn-mag, ogbl-biokg, mag240m, igb-het and hgb:NAME with --root. "
+        f"`heta init` drafts a graph.yaml for tables."
     )

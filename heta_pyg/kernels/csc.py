@@ -15,6 +15,13 @@ def offsets(counts: np.ndarray) -> np.ndarray:
     return indptr
 
 
+def expand(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each number of the ranges from `starts` to `stops`, and before that the place of its range."""
+    indptr = offsets(stops - starts)
+    rows = np.repeat(np.arange(len(starts)), stops - starts)
+    return rows, np.arange(indptr[-1]) + (starts - indptr[:-1])[rows]
+
+
 def transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Regroup edges by `indices`, keeping their order. Returns the new `indptr`, and each edge's old row and place."""
     return _transpose(frozen(indptr), frozen(indices), columns)

@@ -33,7 +33,16 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 def shuffled(ids: np.ndarray, key: np.uint64) -> np.ndarray:
     """`ids` in an order that depends on the key and on which ids there are, not on the order they came in."""
-    return ids[np.argsort(_hash_each(frozen(ids), key))]
+    return ids[np.argsort(hash_each(ids, key))]
+
+
+def hash_each(ids: np.ndarray, key: np.uint64) -> np.ndarray:
+    return _hash_each(frozen(ids), key)
+
+
+def drawn_below(limit: int, count: int, key: np.uint64) -> np.ndarray:
+    """`count` uniform draws, with replacement."""
+    return (hash_each(np.arange(count), key) % np.uint64(limit)).astype(np.int64)
 
 
 def fill_uniform(matrix: np.ndarray, ids: range, width: int, bound: float, key: np.uint64) -> None:

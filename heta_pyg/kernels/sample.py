@@ -9,14 +9,16 @@ from heta_pyg.kernels.jit import frozen, parallel, serial
 from heta_pyg.kernels.memory import prefetch_row
 
 
-def draw_places(nodes: np.ndarray, degrees: np.ndarray, fanout: int, key: np.uint64) -> tuple[np.ndarray, np.ndarray]:
+def draw_places(
+    nodes: np.ndarray, degrees: np.ndarray, fanout: int, key: np.uint64 | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Draw up to `fanout` distinct places below each degree, uniformly; -1 takes all.
 
-    A node's draw depends on the key, its id and its degree alone. Returns `(indptr, places)`.
+    A node's draw depends on the key, which may be its own, on its id and its degree alone. Returns `(indptr, places)`.
     """
     indptr = offsets(degrees if fanout < 0 else np.minimum(degrees, fanout))
     places = np.empty(indptr[-1], np.int64)
-    _draw(places, indptr, frozen(nodes), frozen(degrees), key)
+    _draw(places, indptr, frozen(nodes), frozen(degrees), frozen(np.atleast_1d(key)))
     return indptr, places
 
 
@@ -35,6 +37,25 @@ def read_places(indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, valu
     out = np.empty(len(places), np.int64)
     _read(out, indptr, places, frozen(starts), frozen(values))
     return out
+
+
+@serial
+def drop_listed(
+    indptr: np.ndarray, values: np.ndarray, names: np.ndarray, listed_names: np.ndarray, listed_values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lists without the values that are listed under their names. The listing is sorted by name, then value."""
+    kept_indptr, kept = np.zeros(len(indptr), np.int64), np.empty(len(values), np.int64)
+    count = 0
+    for i in range(len(names)):
+        first = last = np.searchsorted(listed_names, names[i])
+        if first < len(listed_names) and listed_names[first] == names[i]:
+            last = np.searchsorted(listed_names, names[i], side="right")
+        for slot in range(indptr[i], indptr[i + 1]):
+            place = first + np.searchsorted(listed_values[first:last], values[slot]) if first < last else last
+            kept[count] = values[slot]
+            count += int(place == last or listed_values[place] != values[slot])
+        kept_indptr[i + 1] = count
+    return kept_indptr, kept[:count]
 
 
 @serial
@@ -68,7 +89,7 @@ def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
 
 
 @parallel
-def _draw(places: np.ndarray, indptr: np.ndarray, nodes: np.ndarray, degrees: np.ndarray, key: np.uint64) -> None:
+def _draw(places: np.ndarray, indptr: np.ndarray, nodes: np.ndarray, degrees: np.ndarray, keys: np.ndarray) -> None:
     for i in prange(len(nodes)):
         begin, degree = indptr[i], degrees[i]
         count = indptr[i + 1] - begin
@@ -77,7 +98,7 @@ def _draw(places: np.ndarray, indptr: np.ndarray, nodes: np.ndarray, degrees: np
                 places[begin + k] = k
             continue
         # Floyd's algorithm: one draw for each neighbor, however long the list is.
-        node_key = mix(key, nodes[i])
+        node_key = mix(keys[min(int(np.int64(i)), len(keys) - 1)], nodes[i])
         for k in range(count):
             top = degree - count + k
             place = np.int64(uniform(node_key, k) * (top + 1))

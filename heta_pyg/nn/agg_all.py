@@ -74,6 +74,16 @@ class AggAll(nn.Module):
         combined = self.over(ToAll(exchanges), partials)
         return dict(zip(combined, exchanges.finish(*combined.values()), strict=True))
 
+    @property
+    def adds(self) -> bool:
+        """Whether the partials of several relations may be given as their sum, by `as_one`."""
+        return self.aggr in ("sum", "mean")
+
+    def as_one(self, relations: Sequence[EdgeType], total: Tensor) -> dict[EdgeType, Tensor]:
+        """The sum takes the first relation's place. For the mean the others stay, as markers with no channels."""
+        markers = dict.fromkeys(relations[1:] if self.aggr == "mean" else (), total.detach()[..., :0])
+        return {relations[0]: total, **markers}
+
     def on_block(self, block: Block, partials: Partials) -> dict[NodeType, Tensor]:
         """The result for all output rows of a block, for the types that have relations into them."""
         if block.route is None:
@@ -82,7 +92,7 @@ class AggAll(nn.Module):
             return self.over(block.route, partials)
         shared, local = {}, {}
         for relation, tensor in partials.items():
-            boundary = seeds.counts.get(relation[2], 0) - block.edges[relation].start
+            boundary = seeds.counts.get(relation[2], 0) - block.edges.start(relation)
             if relation in seeds.shared:
                 shared[relation] = tensor[:boundary]
             if relation in seeds.local:
@@ -112,11 +122,10 @@ class AggAll(nn.Module):
     def _combine_own(self, partials: Partials) -> Partials:
         if callable(self.aggr) or self.aggr not in _COMBINED_FIRST:
             return partials
-        # The result takes the first relation's place. The others stay, as markers with no channels, for the mean.
-        message = {relation: tensor.detach()[..., :0] for relation, tensor in partials.items()}
+        message: dict[EdgeType, Tensor] = {}
         for node_type in dict.fromkeys(relation[2] for relation in partials):
             own = [relation for relation in partials if relation[2] == node_type]
-            message[own[0]] = _NAMED[self.aggr]([partials[relation] for relation in own])
+            message |= self.as_one(own, _NAMED[self.aggr](_without_markers([partials[relation] for relation in own])))
         return message
 
 

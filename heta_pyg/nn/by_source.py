@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.distributed.routes import ToOwners
+from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.fused import AttentionConv, Fused, fuse
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
-from heta_pyg.sampling.blocks import Adjacency
+from heta_pyg.sampling.blocks import Edges
 
 
 def combine_by_source(
@@ -20,7 +21,7 @@ def combine_by_source(
     agg_all: AggAll,
     x: Mapping[NodeType, Input],
     own: Mapping[NodeType, Tensor],
-    edges: Mapping[EdgeType, Adjacency],
+    edges: Edges,
     route: ToOwners,
 ) -> dict[NodeType, Tensor]:
     """The sources' ranks compute what depends on the neighbors. The owner adds the rest, so a bias is added once."""
@@ -29,8 +30,15 @@ def combine_by_source(
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
     offsets = route.spread({r: conv.offset(own[r[2]]) for r, conv in attention.items() if r[2] in own}, list(attention))
 
-    partials, unfinished = {}, {}
-    for relation, adjacency in edges.items():
+    partials: dict[EdgeType, Tensor] = {}
+    unfinished, one_by_one = {}, []
+    for bundle in edges.bundles:
+        alike = as_one([convs[relation] for relation in bundle.relations])
+        if alike and agg_all.adds and bundle.relations[0] not in attention:
+            partials |= agg_all.as_one(bundle.relations, from_neighbors(alike, x[bundle.relations[0][0]], None, bundle))
+        else:
+            one_by_one.append(bundle)
+    for relation, adjacency in Edges(edges.single, one_by_one).items():
         conv = convs[relation]
         if not isinstance(conv, AttentionConv):
             partials[relation] = conv.from_neighbors(x[relation[0]], adjacency)
@@ -47,8 +55,16 @@ def combine_by_source(
         if relation[2] in own:
             merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
             finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
-    terms = {relation: conv.from_node(own[relation[2]]) for relation, conv in convs.items() if relation[2] in own}
-    return agg_all.over(route, partials, finished, {r: term for r, term in terms.items() if term is not None})
+    return agg_all.over(route, partials, finished, _node_terms(convs, own, agg_all.adds))
+
+
+def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Tensor], summed: bool) -> Partials:
+    groups: dict[object, list[EdgeType]] = {}
+    for relation in convs:
+        if relation[2] in own:
+            groups.setdefault(relation[2] if summed else relation, []).append(relation)
+    terms = {group[0]: from_nodes([convs[r] for r in group], own[group[0][2]]) for group in groups.values()}
+    return {relation: term for relation, term in terms.items() if term is not None}
 
 
 def _split(shard: RelationShard, relation: EdgeType) -> Fused:

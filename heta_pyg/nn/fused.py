@@ -28,14 +28,23 @@ class LinearConv:
     root: Linear | None
     mean: bool
 
+    @property
+    def bias(self) -> Tensor | None:
+        return self.neighbors.bias
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        """Convs with the same can run as one."""
+        return self.mean, self.neighbors.weight.shape
+
     def __call__(self, x: Input, x_dst: Tensor, adjacency: Adjacency) -> Tensor:
-        return _plus(self.from_neighbors(x, adjacency), self.from_node(x_dst))
+        return plus(self.from_neighbors(x, adjacency), self.from_node(x_dst))
 
     def from_neighbors(self, x: Input, adjacency: Adjacency) -> Tensor:
         return linear(aggregate(x, adjacency, self.mean), self.neighbors.weight)
 
     def from_node(self, x_dst: Tensor) -> Tensor | None:
-        return _affine(x_dst, self.root, self.neighbors.bias)
+        return _affine(x_dst, self.root, self.bias)
 
 
 @dataclass(frozen=True)
@@ -44,8 +53,20 @@ class AttentionConv:
 
     conv: GATConv
 
+    @property
+    def root(self) -> Linear | None:
+        return self.conv.res
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.conv.bias
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        return self.conv.att_src.shape, self.conv.concat, self.conv.negative_slope
+
     def __call__(self, x: Input, x_dst: Tensor, adjacency: Adjacency) -> Tensor:
-        return _plus(self.join_heads(self.softmax(x, adjacency, self.offset(x_dst))), self.from_node(x_dst))
+        return plus(self.join_heads(self.softmax(x, adjacency, self.offset(x_dst))), self.from_node(x_dst))
 
     def offset(self, x_dst: Tensor) -> Tensor:
         """`[rows, heads]`: the destination's part of each score."""
@@ -59,7 +80,7 @@ class AttentionConv:
         return softmax.result().flatten(1) if self.conv.concat else softmax.result().mean(1)
 
     def from_node(self, x_dst: Tensor) -> Tensor | None:
-        return _affine(x_dst, self.conv.res, self.conv.bias)
+        return _affine(x_dst, self.root, self.bias)
 
     def _by_head(self, module: Linear | None) -> Tensor:
         return (module or self.conv.lin).weight.unflatten(0, (self.conv.heads, -1))
@@ -111,5 +132,5 @@ def _affine(x: Tensor, module: Linear | None, bias: Tensor | None) -> Tensor | N
     return None if bias is None else bias.expand(len(x), -1)
 
 
-def _plus(out: Tensor, term: Tensor | None) -> Tensor:
+def plus(out: Tensor, term: Tensor | None) -> Tensor:
     return out if term is None else out + term.to(out.dtype)

@@ -1,20 +1,24 @@
 """The base of all models."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.schema import NodeIds, NodeType
+from heta_pyg.distributed.routes import cat
 from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import dropout_mask, key_of
 from heta_pyg.nn.agg_all import Aggregation
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.batch import Batch
 from heta_pyg.nn.layer import MakeConv, RelationLayer
+from heta_pyg.nn.pair_head import PairHead
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.sampling.blocks import Block
 
@@ -43,6 +47,7 @@ class HGNN(nn.Module):
 
     Attributes:
         reads_averages: Whether the model's one layer takes the averages along `spec.paths`, in place of neighbors.
+        pair_head: Set by the engine if the cases are pairs. The model's outputs then add to the nodes' vectors.
     """
 
     reads_averages: ClassVar[bool] = False
@@ -68,12 +73,39 @@ class HGNN(nn.Module):
         self.layers = nn.ModuleList(layer(spec, index, width) for index, width in enumerate(self.widths))
         with spec.seeded("head"):
             self.head: nn.Module = nn.Linear(spec.hidden, spec.outputs) if head else nn.Identity()
+        self.pair_head: PairHead | None = None
 
     def forward(self, batch: Batch) -> Tensor:
         """`[len(batch.seeds), outputs]`. Every rank must call this and then `backward`, even with no seeds."""
         last = batch.blocks[-1]
         h = self.run_layers(batch.x, batch.blocks)
-        return last.exchanges.finish(self.logits(h, last, len(batch.seeds)))[0]
+        if self.pair_head is None or batch.pairs is None:
+            return last.exchanges.finish(self.logits(h, last, len(batch.seeds)))[0]
+        vectors = self.node_vectors(batch.x, h, last, batch.roots)
+        if batch.pairs.negatives:  # The whole batch shares a negative's vector, so a link's masks are by node.
+            vectors = {t: self.dropout(rows, last, t, name="vector") for t, rows in vectors.items()}
+
+        def dropped(ends: Tensor, name: str) -> Tensor:
+            return self.dropout(ends, replace(last, nodes={name: batch.seeds}), name, name="pair")
+
+        return last.exchanges.finish(self.pair_head(vectors, batch.pairs, last.exchanges, dropped))[0]
+
+    def node_vectors(
+        self, x: Mapping[NodeType, Input], h: Mapping[NodeType, Input], block: Block, roots: NodeIds
+    ) -> dict[NodeType, Tensor]:
+        """For pairs: of the seeds that count on this rank, from their inputs and the last layer's output."""
+        assert self.pair_head is not None
+        roots = {node_type: ids for node_type, ids in roots.items() if len(ids)}
+        from_layers = self._outputs_by_type(h, block, roots)
+        return {t: self.pair_head.vectors(t, x[t][: len(ids)], from_layers.get(t)) for t, ids in roots.items()}
+
+    def _outputs_by_type(self, h: Mapping[NodeType, Input], block: Block, roots: NodeIds) -> dict[NodeType, Tensor]:
+        """`classify` sees the seeds of all types as those of `spec.target`, so that any model's head serves."""
+        sizes, target = list(map(len, roots.values())), self.spec.target
+        joined = {target: cat([h[node_type][:] for node_type in roots])} if roots else {}
+        as_one = replace(block, nodes={target: np.concatenate([np.empty(0, np.int64), *roots.values()])})
+        outputs = self.logits(joined, as_one, sum(sizes))
+        return dict(zip(roots, outputs.split(sizes), strict=True)) if roots else {}
 
     def run_layers(self, h: Mapping[NodeType, Input], blocks: Sequence[Block]) -> Mapping[NodeType, Input]:
         for block in blocks:
@@ -116,3 +148,16 @@ class HGNN(nn.Module):
         key = key_of(*block.key, "dropout", block.layer, node_type, name)
         keep = torch.from_numpy(dropout_mask(block.nodes[node_type], h.shape[1], rate, key))
         return h * keep.to(h.device).to(h.dtype).mul_(1 / (1 - rate))
+
+
+class NoLayers(HGNN):
+    """For `--fanout none`: a pair is answered from the rows of its two nodes alone."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec, layer=lambda *_: nn.Identity())
+
+    def _outputs_by_type(self, h: Mapping[NodeType, Input], block: Block, roots: NodeIds) -> dict[NodeType, Tensor]:
+        return {}
+
+    def run_layer(self, h: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
+        return {}

@@ -13,11 +13,12 @@ from heta_pyg.distributed.routes import ToOwners
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.attend import attend
+from heta_pyg.nn.bundled import grouped_linear, rows_at
 from heta_pyg.nn.layer import output_rows
 from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.nn.spec import ModelSpec
-from heta_pyg.sampling.blocks import Adjacency, Block
+from heta_pyg.sampling.blocks import Adjacency, Block, Bundle
 
 
 class HGTLayer(nn.Module):
@@ -45,8 +46,11 @@ class HGTLayer(nn.Module):
             queries = block.route.spread(queries, block.route.destinations)
         partials = {
             relation: self._attend(relation, x[relation[0]], queries[relation[2]][edges.rows], edges)
-            for relation, edges in block.edges.items()
+            for relation, edges in block.edges.single.items()
         }
+        for bundle in block.edges.bundles:
+            source, _, destination = first = bundle.relations[0]
+            partials[first] = self._attend_bundled(bundle, x[source], queries[destination][bundle.rows])
         merged = self.agg_all.on_block(block, partials)
         return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}
 
@@ -70,6 +74,25 @@ class HGTLayer(nn.Module):
         queries = queries.view(-1, self.heads, channels).transpose(0, 1)
         softmax = attend(x, edges, queries @ key.mT, (queries @ key_bias.mT).squeeze(2).T, 1.0, value)
         return softmax._replace(total=softmax.total + softmax.denominator * value_bias.squeeze(1)).pack()
+
+    def _attend_bundled(self, bundle: Bundle, x: Input, queries: Tensor) -> Tensor:
+        """A node has few edges in each of these relations, so folding would not pay, and each edge is projected."""
+        names, source = [self.relation_names[relation] for relation in bundle.relations], bundle.relations[0][0]
+        numbers = torch.tensor([self.conv.edge_types_map[name] for name in names], device=queries.device)
+        neighbors, shape = rows_at(x, bundle.lists.indices), (self.heads, self.width // self.heads)
+
+        def projected(which: int, weight: Tensor, scale: Tensor | float) -> Tensor:
+            by_head = weight.unflatten(0, (self.heads, -1)).index_select(1, numbers) * scale
+            diagonal = torch.eye(self.heads, dtype=weight.dtype, device=weight.device)
+            matrices = torch.einsum("hrio,hg->rgohi", by_head, diagonal).reshape(-1, self.width, self.width)
+            rows = linear(neighbors, *self._third(source, which))
+            return grouped_linear(rows, matrices.to(rows.dtype), bundle.edge_bounds).unflatten(1, shape)
+
+        priors = torch.cat([self.conv.p_rel["__".join(name)] for name in names]).T / math.sqrt(shape[1])
+        keys = projected(0, self.conv.k_rel.weight, priors[:, :, None, None])
+        rows = bundle.destinations.index_select(0, bundle.lists.destinations())
+        scores = (keys * rows_at(queries, rows).unflatten(1, shape)).sum(2)
+        return Softmax.over(scores, projected(2, self.conv.v_rel.weight, 1.0), rows, bundle.num_rows).pack()
 
     def _update(self, node_type: NodeType, rows: Tensor, merged: Tensor | None) -> Tensor:
         name = self.type_names[node_type]

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.distributed.routes import ToOwners
+from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll, Aggregation
 from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.by_source import combine_by_source
+from heta_pyg.nn.fused import fuse, plus
 from heta_pyg.nn.keyed import KeyedModules
 from heta_pyg.nn.linear import Linear
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.spec import ModelSpec
-from heta_pyg.sampling.blocks import Block
+from heta_pyg.sampling.blocks import Block, Edges
 
 # (relation, (source width, destination width), output width) to a bipartite conv.
 MakeConv = Callable[[EdgeType, tuple[int, int], int], nn.Module]
@@ -44,11 +46,26 @@ class RelationLayer(nn.Module):
         if isinstance(block.route, ToOwners):
             combined = combine_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
         else:
-            partials = self.shard(x, block.edges, own)
-            for relation, partial in partials.items():
-                self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
-            combined = self.agg_all.on_block(block, partials)
+            combined = self.agg_all.on_block(block, self._partials(x, own, block.edges))
         return {node_type: self._update(node_type, rows, combined.get(node_type)) for node_type, rows in own.items()}
+
+    def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Tensor], edges: Edges) -> Partials:
+        partials: dict[EdgeType, Tensor] = {}
+        one_by_one = []
+        for bundle in edges.bundles:
+            convs = as_one([fuse(self.shard.convs[r]) for r in bundle.relations]) if self.agg_all.adds else None
+            if convs is None:
+                one_by_one.append(bundle)
+                continue
+            source, _, destination = bundle.relations[0]
+            x_dst = own[destination][bundle.rows]
+            total = plus(from_neighbors(convs, x[source], x_dst, bundle), from_nodes(convs, x_dst))
+            self._check_width(total, f"The conv of relation {relation_name(bundle.relations[0])!r}")
+            partials |= self.agg_all.as_one(bundle.relations, total)
+        for relation, partial in self.shard(x, Edges(edges.single, one_by_one), own).items():
+            self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
+            partials[relation] = partial
+        return partials
 
     def _update(self, node_type: NodeType, rows: Tensor, combined: Tensor | None) -> Tensor:
         root = self.roots[node_type](rows) if node_type in self.roots else None

@@ -27,6 +27,16 @@ class Softmax(NamedTuple):
         total, denominator, maximum = packed.split([packed.shape[-1] - 2, 1, 1], dim=-1)
         return cls(total, denominator, maximum.detach())
 
+    @classmethod
+    def over(cls, scores: Tensor, values: Tensor, rows: Tensor, count: int) -> Self:
+        """Of edges with `[edges, heads]` scores and `[edges, heads, channels]` values, into some of `count` rows."""
+        scores = scores.to(torch.promote_types(scores.dtype, torch.float32)).unsqueeze(2)
+        maximum = scores.new_full((count, *scores.shape[1:]), torch.finfo(scores.dtype).min)
+        maximum.scatter_reduce_(0, rows.view(-1, 1, 1).expand_as(scores), scores.detach(), "amax")
+        weights = (scores - maximum.index_select(0, rows)).exp()
+        total = weights.new_zeros(count, *values.shape[1:]).index_add(0, rows, weights * values)
+        return cls(total, torch.zeros_like(maximum).index_add(0, rows, weights), maximum)
+
     def pack(self) -> Tensor:
         return torch.cat([self.total.to(self.maximum.dtype), self.denominator, self.maximum], dim=-1)
 

@@ -21,9 +21,10 @@ from heta_pyg.partitioning.traits import ModelTraits
 
 def whole_plan(schema: Schema, roots: tuple[NodeType, ...], settings: PlanSettings) -> Plan:
     """The plan with one part, which says what the model computes."""
-    depth = len(settings.fanout)
-    metapaths = resolve_metapaths(schema, roots, settings.metapaths, depth)
-    tree = Metatree(schema, roots, depth, metapaths)
+    metapaths = resolve_metapaths(schema, roots, settings.metapaths, len(settings.fanout))
+    # A model with no layers still has one block, of the seeds alone.
+    depth = len(settings.fanout) or 1
+    tree = Metatree(schema if settings.fanout else replace(schema, edges={}), roots, depth, metapaths)
     layers = tuple(tree.relations(layer) for layer in range(depth))
     return Plan(schema, roots, "meta", layers, metapaths, meta_parts(tree, 1))
 
@@ -39,7 +40,8 @@ def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelT
 
 
 def meta_plan(whole: Plan, count: int) -> Plan:
-    tree = Metatree(whole.schema, whole.roots, whole.depth, whole.metapaths)
+    schema = whole.schema if any(whole.layers) else replace(whole.schema, edges={})
+    tree = Metatree(schema, whole.roots, whole.depth, whole.metapaths)
     return replace(whole, parts=meta_parts(tree, count))
 
 

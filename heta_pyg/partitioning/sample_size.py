@@ -31,7 +31,7 @@ def counted_census(settings: PlanSettings) -> Census:
         degrees = {r: count / max(1, schema.nodes[r[2]].count) for r, count in schema.edges.items()}
         nodes: list[dict[NodeType, float]] = [dict(roots)]
         edges: list[dict[EdgeType, float]] = []
-        for layer, fanout in zip(reversed(range(plan.depth)), settings.fanout, strict=True):
+        for layer, fanout in zip(reversed(range(plan.depth)), settings.fanout or (0,), strict=True):
             above, drawn, draws = nodes[0], {}, Counter[NodeType]()
             for relation in dict.fromkeys(part.shared[layer] + part.local[layer]):
                 own = roots.get(relation[2], 0)

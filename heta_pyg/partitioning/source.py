@@ -37,10 +37,14 @@ def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple
     held = whole.whole().rows
     sizes = {node_type: measure(_part(whole, {node_type: rows}, 0)) for node_type, rows in held.items()}
     cuts = dict.fromkeys(held, 1)
+
+    def is_at_work(part: Part) -> bool:
+        return bool(part.relations if any(whole.layers) else part.rows)
+
     while True:
         parts = _assign(whole, cuts, sizes, count)
         cuttable = [node_type for node_type, pieces in cuts.items() if pieces < min(count, len(held[node_type]))]
-        if not cuttable or (max(map(measure, parts)) <= limit and all(part.relations for part in parts)):
+        if not cuttable or (max(map(measure, parts)) <= limit and all(map(is_at_work, parts))):
             return parts
         cuts[max(cuttable, key=lambda node_type: sizes[node_type] / cuts[node_type])] += 1
 

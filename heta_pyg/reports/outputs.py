@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -39,11 +39,15 @@ def check_output(path: Path, suffixes: Sequence[str]) -> None:
         raise HetaError(f"Cannot write {path}: {folder} is not a folder that you may write to. Choose another place.")
 
 
-def write_predictions(path: Path, ids: pa.Array, columns: Columns) -> None:
-    """Write `id` and a task's columns as CSV or Parquet."""
+def write_predictions(path: Path, stretches: Iterable[Columns]) -> None:
+    """Write one or more stretches of rows as CSV or Parquet."""
     check_output(path, PREDICTION_SUFFIXES)
-    batches = _batches(len(ids), len(columns) + 2)
-    _write_table(path, (as_table(ids[rows], {name: each[rows] for name, each in columns.items()}) for rows in batches))
+    batches = (
+        as_table({name: each[rows] for name, each in columns.items()})
+        for columns in stretches
+        for rows in _batches(len(next(iter(columns.values()))), len(columns) + 1)
+    )
+    _write_table(path, batches)
 
 
 def write_embeddings(path: Path, ids: pa.Array, vectors: np.ndarray) -> None:
@@ -63,16 +67,18 @@ def write_embeddings(path: Path, ids: pa.Array, vectors: np.ndarray) -> None:
         with written_aside(path) as aside:
             write_array(aside, vectors)
     else:
-        _write_table(path, (as_table(ids[rows], columns(vectors[rows])) for rows in _batches(len(ids), width)))
+        _write_table(
+            path, (as_table({"id": ids[rows], **columns(vectors[rows])}) for rows in _batches(len(ids), width))
+        )
 
 
 def vector_columns(vectors: np.ndarray) -> Columns:
     return {f"e{index}": vectors[:, index] for index in range(vectors.shape[1])}
 
 
-def as_table(ids: pa.Array, columns: Columns) -> pa.Table:
+def as_table(columns: Columns) -> pa.Table:
     plain = {name: c.dictionary_decode() if isinstance(c, pa.DictionaryArray) else c for name, c in columns.items()}
-    return pa.table({"id": ids, **plain})
+    return pa.table(plain)
 
 
 def _batches(count: int, width: int) -> Iterator[slice]:

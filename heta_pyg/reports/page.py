@@ -45,7 +45,7 @@ def write_report(run: Path, report: RunReport) -> None:
         "</div>",
         _section("Scores", [_scores(report.result), _notes(report.result.get("notes", []))]),
         _section("Learning", _learning(report, series)),
-        _section(f"The best model on the {escaped(report.split)} nodes", map(figure_card, report.figures)),
+        _section(f"The best model on the {escaped(report.split)} {report.noun}s", map(figure_card, report.figures)),
         _section("Time and traffic", _costs(report, series)),
         _section("Cache", _cache(report.result.get("cache", []))),
         _section("Settings", _settings(report.settings)),
@@ -90,7 +90,8 @@ def _bar(share: float | None) -> str:
 
 def _scores(result: dict[str, Any]) -> str:
     rows = [list(map(escaped, row)) for row in score_rows(result)]
-    note = "The baseline is the trivial answer: the same for every node, and chosen from the training labels."
+    trivial = "the most linked nodes first" if result.get("task") == "links" else "the same for every case"
+    note = f"The baseline is the trivial answer: {trivial}, and chosen from the training split."
     return card("Beside the baseline", note, table(rows[0], rows[1:]) if rows else "")
 
 

@@ -18,6 +18,7 @@ class RunReport:
         steps: The lines of `steps.jsonl`.
         validation: The step and the scores of each evaluation.
         split: The split that `figures` and the result's `baseline` are about.
+        noun: What a case is.
     """
 
     title: str
@@ -29,3 +30,4 @@ class RunReport:
     validation: list[tuple[int, Scores]]
     split: str
     figures: list[Figure]
+    noun: str = "node"

@@ -1,7 +1,8 @@
 """What one layer computes on one rank."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,79 @@ class Adjacency:
 
 
 @dataclass(frozen=True)
+class Bundle:
+    """The edges of relations between the same two types, with a list only where a node has an edge in a relation.
+
+    Attributes:
+        lists: By relation, and within one by row. Those of relation `i` are `bounds[i]` to `bounds[i + 1]`.
+        edge_bounds: The same for their edges.
+        destinations: Each list's output row, counted from `start`, and below `num_rows`.
+    """
+
+    relations: tuple[EdgeType, ...]
+    lists: Adjacency
+    bounds: list[int]
+    edge_bounds: list[int]
+    destinations: Tensor
+    start: int
+    num_rows: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + self.num_rows)
+
+    def to(self, device: torch.device) -> "Bundle":
+        return replace(self, lists=self.lists.to(device), destinations=self.destinations.to(device))
+
+    def adjacency(self, number: int) -> Adjacency:
+        """Of one relation, with a list for every row."""
+        own, lists = slice(*self.bounds[number : number + 2]), self.lists
+
+        def by_row(of_lists: Tensor) -> Tensor:
+            return of_lists.new_zeros(self.num_rows).index_copy_(0, self.destinations[own], of_lists)
+
+        lengths = by_row(lists.indptr[own.start : own.stop + 1].diff())
+        indices = lists.indices[slice(*self.edge_bounds[number : number + 2])]
+        counts = None if lists.counts is None else by_row(lists.counts[own])
+        return Adjacency(torch.cat([lengths.new_zeros(1), lengths.cumsum(0)]), indices, self.start, counts)
+
+
+class Edges(Mapping[EdgeType, Adjacency]):
+    """Each relation's `Adjacency`. For a relation in a bundle it is made when asked for, at the cost of all rows."""
+
+    def __init__(self, single: Mapping[EdgeType, Adjacency], bundles: Sequence[Bundle] = ()) -> None:
+        self.single, self.bundles = single, bundles
+        self._bundled = {r: (bundle, number) for bundle in bundles for number, r in enumerate(bundle.relations)}
+
+    def __getitem__(self, relation: EdgeType) -> Adjacency:
+        if relation in self.single:
+            return self.single[relation]
+        bundle, number = self._bundled[relation]
+        return bundle.adjacency(number)
+
+    def __contains__(self, relation: object) -> bool:
+        return relation in self.single or relation in self._bundled
+
+    def __iter__(self) -> Iterator[EdgeType]:
+        return chain(self.single, self._bundled)
+
+    def __len__(self) -> int:
+        return len(self.single) + len(self._bundled)
+
+    def start(self, relation: EdgeType) -> int:
+        return (self.single[relation] if relation in self.single else self._bundled[relation][0]).start
+
+    def sizes(self) -> dict[EdgeType, int]:
+        """The number of each relation's edges."""
+        bundled = {r: b.edge_bounds[number + 1] - b.edge_bounds[number] for r, (b, number) in self._bundled.items()}
+        return {relation: len(edges.indices) for relation, edges in self.single.items()} | bundled
+
+    def to(self, device: torch.device) -> "Edges":
+        single = {relation: edges.to(device) for relation, edges in self.single.items()}
+        return Edges(single, [bundle.to(device) for bundle in self.bundles])
+
+
+@dataclass(frozen=True)
 class Seeds:
     """The first `counts[type]` rows of the root types, whose relations are spread over the ranks.
 
@@ -79,7 +153,7 @@ class Block:
 
     layer: int
     nodes: dict[NodeType, np.ndarray]
-    edges: dict[EdgeType, Adjacency]
+    edges: Edges
     key: tuple[Any, ...]
     exchanges: Exchanges
     route: Route | None = None
@@ -87,11 +161,11 @@ class Block:
     of_whole_layer: set[EdgeType] | None = None
 
     def to(self, device: torch.device) -> "Block":
-        return replace(self, edges={relation: edges.to(device) for relation, edges in self.edges.items()})
+        return replace(self, edges=self.edges.to(device))
 
     def relations_with_edges(self) -> set[EdgeType]:
         """Those with a sampled edge on any rank. Every rank must call this."""
         if self.of_whole_layer is not None:
             return self.of_whole_layer
-        own = [relation for relation, edges in self.edges.items() if len(edges.indices)]
+        own = [relation for relation, size in self.edges.sizes().items() if size]
         return {(src, name, dst) for some in self.exchanges.ranks.gather_json(own) for src, name, dst in some}

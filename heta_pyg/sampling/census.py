@@ -25,10 +25,10 @@ def sampled_census(graph: Graph, settings: PlanSettings, seeds_of: Callable[[int
         alone = Placement.of(replace(plan, layout="meta", parts=(part,)), 1)
         sampler = MetaSampler(sorted_graph, alone, Ranks(), 0, settings.fanout_across)
         draw = Draw((seed, 1), {node_type: len(ids) for node_type, ids in seeds.items()}, Exchanges(Ranks()))
-        blocks, inputs = sampler.sample(seeds, settings.fanout, draw)
+        blocks, inputs = sampler.sample(seeds, settings.fanout or (0,), draw)
         return SampleSize(
             [{t: len(ids) for t, ids in nodes.items()} for nodes in (inputs, *(block.nodes for block in blocks))],
-            [{relation: len(edges.indices) for relation, edges in block.edges.items()} for block in blocks],
+            [block.edges.sizes() for block in blocks],
         )
 
     return census

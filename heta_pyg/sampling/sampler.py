@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from heta_pyg.data.graph import Graph
-from heta_pyg.data.schema import EdgeType, NodeIds, NodeType
+from heta_pyg.data.pairs import find_sorted
+from heta_pyg.data.schema import NodeIds, NodeType
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.distributed.routes import ToAll, ToOwners
 from heta_pyg.partitioning.placement import Placement
-from heta_pyg.sampling.blocks import Adjacency, Block, Seeds
-from heta_pyg.sampling.neighbors import NeighborLists
+from heta_pyg.sampling.blocks import Adjacency, Block, Bundle, Edges, Seeds
+from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.sampling.neighbors import Drawn, NeighborLists
 from heta_pyg.sampling.numbering import Numbering
 
 
@@ -27,12 +29,14 @@ class Draw:
         key: Decides the random draws.
         sizes: The number of seeds of each type on all ranks together.
         split: Whether the ranks of a team divide them, or each takes all.
+        hidden: Edges that are dropped after the draw, which therefore does not depend on them.
     """
 
     key: tuple[Any, ...]
     sizes: Mapping[NodeType, int]
     exchanges: Exchanges
     split: bool = True
+    hidden: Hidden | None = None
 
 
 class Sampler(ABC):
@@ -40,6 +44,9 @@ class Sampler(ABC):
 
     A draw depends on the key, the layer, the relation and the node alone, so it is the same on whichever rank it is
     made. Every rank must make the same calls. For one thread at a time.
+
+    Attributes:
+        scorers: The ranks that take a share of the loss.
     """
 
     def __init__(self, graph: Graph, placement: Placement, ranks: Ranks, rank: int, across: bool) -> None:
@@ -47,6 +54,8 @@ class Sampler(ABC):
         self.plan, self.part = placement.plan, placement.part(rank)
         self.lists = NeighborLists(graph, self.plan, self.part, across)
         self.numbering = Numbering({node_type: graph.schema.nodes[node_type].count for node_type in self.part.rows})
+        working = [rank for rank in range(placement.size) if not placement.part(rank).idle]
+        self.scorers = working if self.plan.layout == "source" else placement.teams[0]
 
     def sample(self, seeds: NodeIds, fanout: Sequence[int], draw: Draw) -> tuple[list[Block], NodeIds]:
         """The blocks for a batch of distinct seeds, first layer first, and the ids of that layer's input rows."""
@@ -59,11 +68,12 @@ class Sampler(ABC):
             blocks.append(block)
         return blocks[::-1], nodes
 
-    def own(self, node_type: NodeType, ids: np.ndarray, split: bool = True) -> NodeIds:
-        """This rank's share of some nodes that all ranks are given."""
-        if (held := self.part.rows.get(node_type)) is None:
+    def own(self, node_type: NodeType, ids: np.ndarray, split: bool = True, rank: int | None = None) -> NodeIds:
+        """This rank's share, or another's, of some nodes that all ranks are given."""
+        rank = self.rank if rank is None else rank
+        if (held := self.placement.part(rank).rows.get(node_type)) is None:
             return {}
-        share = self.placement.seed_rows(len(ids))[self.rank] if split else range(len(ids))
+        share = self.placement.seed_rows(len(ids))[rank] if split else range(len(ids))
         ids = ids[share.start : share.stop]
         return {node_type: ids[(ids >= held.start) & (ids < held.stop)]}
 
@@ -72,21 +82,35 @@ class Sampler(ABC):
         above = self.part.shared[layer + 1 :] + self.part.local[layer + 1 :]
         return node_type in self.plan.roots or any(r[0] == node_type for relations in above for r in relations)
 
-    def scored(self, node_type: NodeType, seeds: np.ndarray) -> np.ndarray:
-        """The seeds whose loss this rank takes."""
-        takes_loss = self.plan.layout == "source" or self.rank in self.placement.teams[0]
-        return self.own(node_type, seeds).get(node_type, seeds[:0]) if takes_loss else seeds[:0]
+    def scored(self, node_type: NodeType, seeds: np.ndarray, rank: int | None = None) -> np.ndarray:
+        """The seeds whose vectors count on this rank, or on another."""
+        takes_loss = (self.rank if rank is None else rank) in self.scorers
+        return self.own(node_type, seeds, rank=rank).get(node_type, seeds[:0]) if takes_loss else seeds[:0]
+
+    def share_to_score(self, items: np.ndarray) -> np.ndarray:
+        """This rank's stretch of work that any of the scorers could do."""
+        if self.rank not in self.scorers:
+            return items[:0]
+        return np.array_split(items, len(self.scorers))[self.scorers.index(self.rank)]
 
     @abstractmethod
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
         """The block that computes these nodes on this rank, and the ids of its input rows."""
 
-    def _adjacency(
-        self, relation: EdgeType, layer: int, ids: np.ndarray, fanout: int, draw: Draw, start: int = 0
-    ) -> Adjacency:
-        indptr, neighbors, counts = self.lists.draw(relation, layer, ids, fanout, draw.key)
-        rows = torch.from_numpy(self.numbering.to_rows(relation[0], neighbors))
-        return Adjacency(torch.from_numpy(indptr), rows, start, None if counts is None else torch.from_numpy(counts))
+    def _edges(self, drawn: Sequence[Drawn], starts: Sequence[int]) -> Edges:
+        """`starts` has the first output row of each draw's nodes."""
+        single, bundles = {}, []
+        for each, start in zip(drawn, starts, strict=True):
+            rows = torch.from_numpy(self.numbering.to_rows(each.relations[0][0], each.neighbors))
+            counts = None if each.counts is None else torch.from_numpy(each.counts)
+            lists = Adjacency(torch.from_numpy(each.indptr), rows, start if each.bundled is None else 0, counts)
+            if each.bundled is None:
+                single[each.relations[0]] = lists
+                continue
+            bounds = np.searchsorted(each.bundled[0], np.arange(len(each.relations) + 1))
+            places = bounds.tolist(), each.indptr[bounds].tolist(), torch.from_numpy(each.bundled[1])
+            bundles.append(Bundle(each.relations, lists, *places, start, len(each.nodes)))
+        return Edges(single, bundles)
 
 
 class MetaSampler(Sampler):
@@ -96,15 +120,16 @@ class MetaSampler(Sampler):
         rows = {root: self._seed_rows(draw.sizes.get(root, 0), draw.split) for root in self.plan.roots}
         counts = {root: len(by_rank[self.rank]) for root, by_rank in rows.items()}
         seeds = Seeds(counts, set(self.part.shared[layer]), set(self.part.local[layer]))
-        edges = {}
+        drawn, starts = [], []
+        wanted = (r for r in self.plan.layers[layer] if r[2] in nodes and (r in seeds.shared or r in seeds.local))
+        for group in self.lists.together(wanted, lambda r: (r in seeds.shared, r in seeds.local)):
+            relation, count = group[0], counts.get(group[0][2], 0)
+            start, stop = 0 if relation in seeds.shared else count, None if relation in seeds.local else count
+            whole = self.lists.draw(group, layer, nodes[relation[2]][start:stop], fanout, draw.key)
+            drawn.append(whole.without(draw.hidden) if draw.hidden else whole)
+            starts.append(start)
         with self.numbering.starting_with(nodes.items()) as inputs:
-            for relation in self.plan.layers[layer]:
-                shared, local = relation in seeds.shared, relation in seeds.local
-                if relation[2] in nodes and (shared or local):
-                    count = counts.get(relation[2], 0)
-                    start, stop = 0 if shared else count, None if local else count
-                    ids = nodes[relation[2]][start:stop]
-                    edges[relation] = self._adjacency(relation, layer, ids, fanout, draw, start)
+            edges = self._edges(drawn, starts)
         teams = [team if draw.split else team[:1] for team in self.placement.teams]
         route = ToAll(draw.exchanges, teams, rows) if len(teams) > 1 else None
         return Block(layer, nodes, edges, draw.key, draw.exchanges, route, seeds), inputs
@@ -118,16 +143,41 @@ class SourceSampler(Sampler):
 
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
         route, wanted = (None, nodes) if len(self.plan.parts) == 1 else self._exchange_ids(layer, nodes, draw)
+        groups = self.lists.together(relation for relation in self.part.shared[layer] if relation[2] in wanted)
+        drawn = [self.lists.draw(group, layer, wanted[group[0][2]], fanout, draw.key) for group in groups]
+        if draw.hidden:
+            drawn = self._hide(drawn, draw.hidden, layer)
         with self.numbering.starting_with(nodes.items()) as inputs:
-            edges = {
-                relation: self._adjacency(relation, layer, wanted[relation[2]], fanout, draw)
-                for relation in self.part.shared[layer]
-                if relation[2] in wanted
-            }
+            edges = self._edges(drawn, [0] * len(drawn))
         return Block(layer, nodes, edges, draw.key, draw.exchanges, route), inputs
 
+    def _hide(self, drawn: list[Drawn], hidden: Hidden, layer: int) -> list[Drawn]:
+        """The holders of a cut relation tell each other which lists lost an edge, as all divide by the same count."""
+        kept = [each.without(hidden) for each in drawn]
+        cut = {node_type for node_type in self.plan.schema.nodes if len(self.plan.pieces(node_type)) > 1}
+        if not hidden.touches([relation for relation in self.plan.layers[layer] if relation[0] in cut]):
+            return kept
+        first_names = {relation: number << 32 for number, relation in enumerate(self.plan.layers[layer])}
+        names = {
+            place: each.for_each_list(np.array([first_names[r] for r in each.relations]), np.arange(len(each.nodes)))
+            for place, each in enumerate(drawn)
+            if each.counts is not None and hidden.touches(each.relations)
+        }
+        own = [np.repeat(names[place], np.diff(drawn[place].indptr - kept[place].indptr)) for place in names]
+        message, peers = torch.from_numpy(np.concatenate([np.empty(0, np.int64), *own])), self._peers()
+        arrived = self.ranks.route([[message if peer in peers else None] for peer in range(self.ranks.size)])
+        lost = torch.cat([message[:0], *(sent for (sent,) in arrived if sent is not None)]).numpy()
+        for place, own_names in names.items():
+            lists = find_sorted(own_names, lost)
+            counts = np.asarray(kept[place].counts) - np.bincount(lists[lists >= 0], minlength=len(own_names))
+            kept[place] = replace(kept[place], counts=counts)
+        return kept
+
+    def _peers(self) -> list[int]:
+        return self.placement.with_same_seeds(self.rank)
+
     def _exchange_ids(self, layer: int, nodes: NodeIds, draw: Draw) -> tuple[ToOwners, NodeIds]:
-        computed = {peer: self.placement.part(peer).shared[layer] for peer in self.placement.with_same_seeds(self.rank)}
+        computed = {peer: self.placement.part(peer).shared[layer] for peer in self._peers()}
         holders = {r: [peer for peer in computed if r in computed[peer]] for r in self.plan.layers[layer]}
         types = list(dict.fromkeys(relation[2] for relation in holders))
         needs = [{relation[2] for relation in computed.get(peer, ())} & nodes.keys() for peer in range(self.ranks.size)]

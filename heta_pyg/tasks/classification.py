@@ -43,12 +43,12 @@ class Classification(Task):
         values = numbers[known]
         if values.dtype.kind == "f" and (fractions := values[values != np.floor(values)]).size:
             raise HetaError(
-                f"The labels of node type {self.target!r} include {fractions[0]:g}, which is not a class. "
+                f"The labels of {self.labels.owner} include {fractions[0]:g}, which is not a class. "
                 f"Number the classes from 0. {_AS_AMOUNTS}"
             )
         if values.size and float(values.max()) >= MAX_CLASSES:
             raise HetaError(
-                f"The labels of node type {self.target!r} reach {values.max()}, and the limit is {MAX_CLASSES:,} "
+                f"The labels of {self.labels.owner} reach {values.max()}, and the limit is {MAX_CLASSES:,} "
                 f"classes. Number the classes from 0, as in y = y.unique(return_inverse=True)[1]. {_AS_AMOUNTS}"
             )
         classes = np.full(self.count, -1, np.int32)
@@ -84,8 +84,8 @@ class Classification(Task):
         if np.count_nonzero(self.counts) > 1:
             return None
         only = self._name_of(int(self.used[self.counts.argmax()]))
-        remedy = self._negative_labels() or "Put nodes of two classes or more in the training split."
-        return f"All labelled training nodes of {self.target!r} have the one class {only!r}. {remedy}"
+        remedy = self._negative_labels() or f"Put {self.noun}s of two classes or more in the training split."
+        return f"All labelled training {self.noun}s of {self.labels.title} have the one class {only!r}. {remedy}"
 
     def targets(self, cases: np.ndarray) -> Tensor:
         return torch.from_numpy(self.values[cases].astype(np.int64))
@@ -132,7 +132,7 @@ class Classification(Task):
     def remarks(self, found: Predictions) -> Iterator[str]:
         assert found.classes is not None
         if len(np.unique(self.values[found.ids])) > 1 and (found.classes == found.classes[0]).all():
-            remedy = "" if self.settings.balance else " Rank the nodes by probability, or train with --balance."
+            remedy = "" if self.settings.balance else f" Rank the {self.noun}s by probability, or train with --balance."
             yield f"It gives all of them the one class {self._name_of(int(found.classes[0]))!r}.{remedy}"
 
     def columns(self, found: Predictions, details: bool) -> Columns:
@@ -167,11 +167,12 @@ class Classification(Task):
             if (ones.sum(1) <= 1).all():
                 return np.where(ones.any(1), ones.argmax(1), -1)
             raise HetaError(
-                f"Some nodes of type {self.target!r} have several classes. Pass --task multilabel, or give each one."
+                f"Some {self.noun}s of {self.labels.owner} have several classes. "
+                f"Pass --task multilabel, or give each one."
             )
         raise HetaError(
-            f"The labels of node type {self.target!r} have shape {list(values.shape)}. Give one class or amount for "
-            f"each node, shaped [{count}], or a matrix of 0 and 1 with {count} rows."
+            f"The labels of {self.labels.owner} have shape {list(values.shape)}. Give one class or amount for "
+            f"each {self.noun}, shaped [{count}], or a matrix of 0 and 1 with {count} rows."
         )
 
     def _places(self, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -202,12 +203,12 @@ class Classification(Task):
         if not len(negative := in_splits[in_splits < 0]):
             return None
         return (
-            f"A negative label, such as {negative[0]:g}, means that a node has none. "
+            f"A negative label, such as {negative[0]:g}, means that the {self.noun} has none. "
             f"If it is a class, number the classes from 0, as in y = y - y.min(). {_AS_AMOUNTS}"
         )
 
     def _notes_on_classes(self) -> Iterator[str]:
-        column, used = f"{self.labels.column!r} of {self.target!r}", len(self.used)
+        column, used = f"{self.labels.column!r} of {self.labels.title}", len(self.used)
         if negative := self._negative_labels():
             yield negative
         if self.labels.values.size > self.count and not self.labelled.all():
@@ -222,5 +223,5 @@ class Classification(Task):
         if len(unseen := self.used[self.counts == 0]):
             yield (
                 f"{len(unseen):,} of the {used:,} classes, such as {self._name_of(int(unseen[0]))!r}, have no training "
-                f"node, so the model cannot learn them."
+                f"{self.noun}, so the model cannot learn them."
             )

@@ -1,5 +1,6 @@
 """What is known of metrics whatever the task. scikit-learn computes them."""
 
+import re
 from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
@@ -18,6 +19,7 @@ _TITLES = {
     "rmse": "RMSE",
     "mae": "MAE",
     "r2": "R2",
+    "mrr": "MRR",
 }
 _JACKKNIFE_GROUPS = 20
 
@@ -43,7 +45,12 @@ def is_share(metric: str) -> bool:
 
 
 def title_of(metric: str) -> str:
-    return _TITLES.get(metric, metric)
+    return _TITLES.get(metric, metric.replace("ndcg@", "NDCG@"))
+
+
+def family_of(metric: str) -> str:
+    """`hits@K` for `hits@10`."""
+    return re.sub(r"@[1-9][0-9]{0,9}$", "@K", metric)
 
 
 def score_text(score: float | None) -> str:

@@ -41,7 +41,7 @@ class MultiLabel(Task):
         matrix, count = self.labels.values, self.count
         if matrix.ndim != 2 or len(matrix) != count or matrix.shape[1] < 2 or not _is_binary(matrix):
             raise HetaError(
-                f"The labels of node type {self.target!r} are {matrix.dtype} of shape {list(matrix.shape)}, and "
+                f"The labels of {self.labels.owner} are {matrix.dtype} of shape {list(matrix.shape)}, and "
                 f"--task multilabel takes 0 or 1 for each of two classes or more, shaped [{count}, classes]. "
                 f"Leave out --task, or give such a matrix; for a table, partition it with this --task."
             )
@@ -49,8 +49,8 @@ class MultiLabel(Task):
         labelled = np.asarray(known.all(1))
         if partly := np.count_nonzero(known.any(1) & ~labelled):
             self.notes.append(
-                f"{partly:,} nodes of {self.target!r} have NaN or a negative value for only some classes, and count "
-                f"as unlabelled. If such a value means that a class is off, set y = (y > 0)."
+                f"{partly:,} {self.noun}s of {self.labels.title} have NaN or a negative value for only some "
+                f"classes, and count as unlabelled. If such a value means that a class is off, set y = (y > 0)."
             )
         return np.where(labelled[:, None], matrix == 1, np.int8(-1)), labelled
 
@@ -67,7 +67,7 @@ class MultiLabel(Task):
         if len(unseen := np.flatnonzero(counts == 0)):
             self.notes.append(
                 f"{len(unseen):,} of the {self.outputs:,} classes, such as {self._names()[unseen[0]]!r}, have no "
-                f"training node, so the model cannot learn them."
+                f"training {self.noun}, so the model cannot learn them."
             )
 
     def question(self) -> str:

@@ -39,14 +39,14 @@ class Regression(Task):
         values, count = self._class_names_as_numbers() if self.labels.names else self.labels.values, self.count
         if values.shape not in ((count,), (count, 1)):
             raise HetaError(
-                f"The labels of node type {self.target!r} have shape {list(values.shape)}, and regression takes one "
-                f"number for each of its {count} nodes. Train on one column at a time, as in y = y[:, 0]; "
+                f"The labels of {self.labels.owner} have shape {list(values.shape)}, and regression takes one "
+                f"number for each of its {count} {self.noun}s. Train on one column at a time, as in y = y[:, 0]; "
                 f"for the probabilities of classes, take y = y.argmax(1)."
             )
         values = values.reshape(-1).astype(np.float64)
         if np.isinf(values).any():
             raise HetaError(
-                f"The label of node {np.isinf(values).argmax()} of type {self.target!r} is infinite. "
+                f"The label of {self.noun} {np.isinf(values).argmax()} of {self.labels.owner} is infinite. "
                 f"Correct it, or mark it as unlabelled, as in y[y.isinf()] = torch.nan."
             )
         return values, ~np.isnan(values)
@@ -118,7 +118,9 @@ class Regression(Task):
         assert found.values is not None
         true = self.values[found.ids]
         drawn = np.argsort(true, kind="stable")[evenly(len(true), _DRAWN_CASES)]
-        note = "A right answer lies on the diagonal." + f" {len(drawn)} nodes are drawn." * (len(drawn) < len(true))
+        note = "A right answer lies on the diagonal." + f" {len(drawn)} {self.noun}s are drawn." * (
+            len(drawn) < len(true)
+        )
         axes = f"true {self.labels.column}", "predicted"
         return [Points("Predicted against true", note, axes, true[drawn].tolist(), found.values[drawn].tolist())]
 

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from heta_pyg.data.labels import SPLITS
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.labels import SPLITS, Labels
+from heta_pyg.data.pairs import distinct
 from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.kernels.hashing import key_of, shuffled
 
@@ -28,26 +28,26 @@ def seeded_splits(cases: np.ndarray, strata_of: Callable[[np.ndarray], np.ndarra
     return {"train": cases[is_train], "val": cases[~is_train & ~is_test], "test": cases[is_test]}
 
 
-def labelled_splits(
-    target: NodeType, labelled: np.ndarray, given: Mapping[str, np.ndarray], notes: list[str]
-) -> Splits:
+def labelled_splits(labels: Labels, labelled: np.ndarray, given: Mapping[str, np.ndarray], notes: list[str]) -> Splits:
     """Each split's labelled ids, sorted and distinct. `labelled` is a mask."""
     splits = {}
     for name in SPLITS:
         ids = distinct(np.asarray(given.get(name, ()), np.int64))
         if ids.size and (ids[0] < 0 or ids[-1] >= len(labelled)):
             raise HetaError(
-                f"The {name} split of node type {target!r} has the id {ids[0] if ids[0] < 0 else ids[-1]}, "
-                f"which is out of range for its {len(labelled)} nodes. Correct the split."
+                f"The {name} split of {labels.owner} has the id {ids[0] if ids[0] < 0 else ids[-1]}, "
+                f"which is out of range for its {len(labelled)} {labels.noun}s. Correct the split."
             )
         splits[name] = ids[labelled[ids]]
         if unlabelled := len(ids) - len(splits[name]):
             notes.append(
-                f"{unlabelled:,} of the {len(ids):,} {name} nodes of {target!r} have no label and are left out."
+                f"{unlabelled:,} of the {len(ids):,} {name} {labels.noun}s of {labels.title} have no label "
+                f"and are left out."
             )
     if not splits["train"].size:
         raise NothingToLearnError(
-            f"Node type {target!r} has no training nodes with a label. Label some and mark them in its train_mask, "
+            f"{labels.owner[0].upper()}{labels.owner[1:]} has no training {labels.noun}s with a label. "
+            f"Label some and mark them in its train_mask, "
             f"or give no masks for a seeded split."
         )
     return splits
@@ -58,23 +58,18 @@ def moved(splits: Mapping[str, np.ndarray], numbers: np.ndarray) -> Splits:
     return {name: np.flatnonzero(np.isin(numbers, cases)) for name, cases in splits.items()}
 
 
-def overlaps(target: NodeType, splits: Splits, before: Splits | None) -> Iterator[str]:
+def overlaps(labels: Labels, splits: Splits, before: Splits | None) -> Iterator[str]:
     """Between the splits, and with what trained the model `before`."""
     for name in ("val", "test") if before else ():
         if before and (seen := np.count_nonzero(np.isin(splits[name], before["train"]))):
             yield (
-                f"{seen:,} of the {len(splits[name]):,} {name} nodes of {target!r} trained the model that this run "
-                f"starts from, so the {name} scores are too good. Keep them in the training split."
+                f"{seen:,} of the {len(splits[name]):,} {name} {labels.noun}s of {labels.title} trained the model "
+                f"that this run starts from, so the {name} scores are too good. Keep them in the training split."
             )
     for earlier, later in combinations(SPLITS, 2):
         if shared := np.count_nonzero(np.isin(splits[later], splits[earlier])):
             yield (
-                f"The splits overlap: {shared:,} of the {len(splits[later]):,} {later} nodes of {target!r} are also in "
-                f"{earlier}, so the {later} scores are too good. Part them, as in {earlier}_mask &= ~{later}_mask."
+                f"The splits overlap: {shared:,} of the {len(splits[later]):,} {later} {labels.noun}s of "
+                f"{labels.title} are also in {earlier}, so the {later} scores are too good. "
+                f"Part them, as in {earlier}_mask &= ~{later}_mask."
             )
-
-
-def distinct(ids: np.ndarray) -> np.ndarray:
-    """`np.unique`, which for integers takes a path many times slower than sorting."""
-    ordered = np.sort(ids, axis=None)
-    return np.delete(ordered, np.flatnonzero(ordered[1:] == ordered[:-1]))

@@ -1,9 +1,10 @@
 """The base of all tasks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,18 +14,21 @@ from torch import Tensor
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.heterodata import chosen_nodes
 from heta_pyg.data.labels import SPLITS, Labels
-from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.data.user_ids import order_by_id
+from heta_pyg.data.pairs import distinct, find_sorted
+from heta_pyg.data.schema import EdgeType, NodeIds, NodeType
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.hashing import key_of, shuffled
+from heta_pyg.options import PAIR_FANOUT
 from heta_pyg.rules import CURRENT_RULES, FIRST_RULES
+from heta_pyg.tasks.cases import cases_in
 from heta_pyg.tasks.figures import Figure
 from heta_pyg.tasks.known import Known
 from heta_pyg.tasks.metrics import Scores, merit_of, rounded
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.tasks.splits import Splits, distinct, labelled_splits, overlaps, seeded_splits
+from heta_pyg.tasks.splits import Splits, labelled_splits, overlaps, seeded_splits
 
 Columns = dict[str, np.ndarray | pa.Array]
+_FOR_PAIRS = {"fanout": PAIR_FANOUT, "enough_steps": 4000}
 
 
 @dataclass(frozen=True)
@@ -38,17 +42,21 @@ class TaskSettings:
 
 
 class Task(ABC):
-    """A question about cases, which are numbered from 0. Unless a task overrides `seeds`, a case is a target node.
+    """A question about cases, which are numbered from 0.
 
     Attributes:
         name: What `--task` calls it.
         kind: How it reads a table's column of labels.
         metrics: Those that `--metric` may name.
+        cases: What those are.
+        dataset: With the graph that a model may read.
         roots: The types whose vectors the cases need.
         count: The number of cases.
         values: Each case's label.
         labelled: Whether each case has one.
         splits: The sorted labelled cases of `train`, `val` and `test`.
+        scored: The cases that each split is scored on: all, unless that costs too much.
+        watched: Those that pick the best model.
         outputs: How many numbers the model gives for a case.
         metric: The one that picks the best model.
         notes: What users should be told about their labels.
@@ -69,20 +77,30 @@ class Task(ABC):
 
     def __init__(self, dataset: Dataset, settings: TaskSettings, earlier: Splits | None = None) -> None:
         """`earlier` has the splits that these cases were in when the model was trained before."""
-        self.dataset, self.settings = dataset, settings
-        self.labels, self.target = dataset.labels, dataset.target
-        self.roots: tuple[NodeType, ...] = (self.target,)
-        self.count = dataset.graph.schema.nodes[self.target].count
-        self.notes: list[str] = []
+        self.settings, self.notes = settings, list[str]()
+        self.take(dataset)
         self.values, self.labelled = self.read_labels()
         self.are_splits_drawn = self.labels.splits is None or self.labels.are_splits_drawn
         given = self.labels.splits
-        if given is None or (self.are_splits_drawn and earlier is not None):
+        # A partition's graph lacks the links of its own splits, so those stay.
+        if given is None or (self.are_splits_drawn and earlier is not None and dataset.withheld is None):
             given = self._draw_splits(earlier or {})
-        self.splits = labelled_splits(self.target, self.labelled, given, self.notes)
-        self.doubts = list(overlaps(self.target, self.splits, earlier))
+        self.splits = labelled_splits(self.labels, self.labelled, given, self.notes)
+        self.hold_out(given)
+        self.doubts = [*overlaps(self.labels, self.splits, earlier), *self.cases.doubts(self.splits)]
+        self.choose_scored()
         self.fit(self.values[self.splits["train"]])
         self.metric = settings.metric or self.usual_metric()
+
+    def take(self, dataset: Dataset) -> None:
+        self.cases = cases_in(dataset)
+        self.dataset, self.labels, self.target = self.cases.dataset, dataset.labels, dataset.target
+        self.roots, self.count, self.noun = self.cases.roots, dataset.case_count, self.labels.noun
+
+    def hold_out(self, given: Mapping[str, np.ndarray]) -> None:
+        """Also the cases that a split lists without a label."""
+        self.cases.hold_out({name: np.asarray(given.get(name, ()), np.int64) for name in SPLITS})
+        self.dataset = self.cases.dataset
 
     # What each task defines: its labels, its loss, its answers and its scores.
 
@@ -135,6 +153,13 @@ class Task(ABC):
     def figures(self, found: Predictions) -> list[Figure]:
         """What the report draws."""
 
+    def defaults(self) -> dict[str, Any]:
+        """The options that suit this task better than the usual ones."""
+        return {} if self.labels.pairs is None else dict(_FOR_PAIRS)
+
+    def choose_scored(self) -> None:
+        self.scored, self.watched = self.splits, self.splits["val"]
+
     def usual_metric(self) -> str:
         return self.metrics[0]
 
@@ -142,14 +167,18 @@ class Task(ABC):
         """Those that are worked out beside the run's own."""
         return self.metrics
 
+    def rivals(self, cases: np.ndarray, metric: str) -> dict[str, Predictions]:
+        """What a model has to beat, by name."""
+        return {"the trivial answer": self.trivial(cases, metric)}
+
     def obstacle(self) -> str | None:
         """Why nothing can be learned from the training labels, if so."""
         training = self.values[self.splits["train"]]
         if (training != training[0]).any():
             return None
         return (
-            f"All {len(training):,} training nodes of {self.target!r} have the same label, so nothing can be learned. "
-            f"Check the labels and the split."
+            f"All {len(training):,} training {self.noun}s of {self.labels.title} have the same label, "
+            f"so nothing can be learned. Check the labels and the split."
         )
 
     def remarks(self, found: Predictions) -> Iterator[str]:
@@ -164,7 +193,11 @@ class Task(ABC):
 
     def seeds(self, cases: np.ndarray) -> NodeIds:
         """The distinct nodes whose vectors these cases need."""
-        return {self.target: cases}
+        return self.cases.seeds(cases)
+
+    def negatives(self, cases: np.ndarray, count: int, key: tuple[Any, ...]) -> NodeIds:
+        """More nodes, which these cases are set against in the step that `key` names."""
+        return {}
 
     def cases_among(self, cases: np.ndarray, computed: NodeIds) -> np.ndarray:
         """Those of a batch's cases that a rank answers, given the seeds whose vectors it has."""
@@ -174,7 +207,7 @@ class Task(ABC):
         """The sorted cases that a caller asks for by ids or by a mask, by default all."""
         if ids is None:
             return np.arange(self.count)
-        cases = distinct(chosen_nodes(ids, self.count, "choice of nodes to predict").astype(np.int64))
+        cases = distinct(chosen_nodes(ids, self.count, f"choice of {self.noun}s to predict").astype(np.int64))
         if len(cases) and (cases[0] < 0 or cases[-1] >= self.count):
             raise HetaError(
                 f"The ids to predict run from {cases[0]} to {cases[-1]}. Give ids from 0 to {self.count - 1}."
@@ -194,7 +227,7 @@ class Task(ABC):
     def cases_of(self, split: str) -> np.ndarray:
         if split not in self.splits:
             raise HetaError(f"There is no split {split!r}. {choices(split, self.splits)}")
-        return self.splits[split]
+        return self.scored[split]
 
     def score(self, metric: str, found: Predictions) -> float | None:
         assert found.losses is not None
@@ -204,18 +237,29 @@ class Task(ABC):
 
     def scores(self, split: str, predictions: Predictions) -> Scores:
         """The run's metric first. Empty if the split is."""
-        found = predictions.of(self.cases_of(split))
-        return {metric: self.score(metric, found) for metric in self._metrics_on(split)}
+        return self.scores_on(self.cases_of(split), predictions)
+
+    def scores_on(self, cases: np.ndarray, predictions: Predictions) -> Scores:
+        found = predictions.of(cases)
+        return {metric: self.score(metric, found) for metric in self._metrics_on(cases)}
 
     def baseline(self, split: str) -> Scores:
-        return {
-            metric: self.score(metric, self.trivial(self.splits[split], metric)) for metric in self._metrics_on(split)
-        }
+        cases = self.cases_of(split)
+        return {metric: self.score(metric, self.trivial(cases, metric)) for metric in self._metrics_on(cases)}
 
     def merit(self, scores: Scores) -> list[float]:
         """Orders models by their validation scores, with the best last. Empty if there are none."""
         deciding = [self.metric] if self.settings.rules == FIRST_RULES else [self.metric, "loss"]
         return [merit_of(name, rounded(score)) for name in deciding if (score := scores.get(name)) is not None]
+
+    def about(self, cases: np.ndarray) -> Self:
+        """For answers in another order: the task whose case `i` is `cases[i]`, or for -1 a new one with no label."""
+        task = copy(self)
+        none = np.full((1, *self.values.shape[1:]), np.nan if self.values.dtype.kind == "f" else -1, self.values.dtype)
+        task.count, task.values = len(cases), np.concatenate([self.values, none])[cases]
+        task.labelled = np.append(self.labelled, False)[cases]
+        task.splits = {name: np.flatnonzero(find_sorted(own, cases) >= 0) for name, own in self.splits.items()}
+        return task
 
     def table(self, found: Predictions, details: bool) -> Columns:
         """The columns of a file of predictions, but for the ids."""
@@ -230,12 +274,12 @@ class Task(ABC):
 
     def describe(self) -> str:
         training = len(self.splits["train"])
-        return f"{self.labels.column!r} of {self.target!r}, {self.question()}, from {training:,} training labels"
+        return f"{self.labels.column!r} of {self.labels.title}, {self.question()}, from {training:,} training labels"
 
     def digest(self) -> str:
         """Tells apart graphs, labels and splits."""
         facts = {"target": self.target, "classes": self.outputs}
-        return self.dataset.graph.digest(facts, [self.values, *self.splits.values()])
+        return self.dataset.graph.digest(facts, [self.values, *self.splits.values(), *self.cases.arrays()])
 
     def with_splits(self) -> Dataset:
         """The dataset as a partition keeps it: with the drawn splits, if it had none."""
@@ -247,24 +291,37 @@ class Task(ABC):
         labels = replace(self.labels, values=self.values, splits=self.splits, classes=self.outputs)
         return replace(self.dataset, labels=labels)
 
-    def attributes(self) -> dict[str, Tensor]:
-        """`y` and the masks, as a `HeteroData` has them."""
+    def attributes(self) -> dict[NodeType | EdgeType, dict[str, Tensor]]:
+        """`y` and the masks, as a `HeteroData` has them. Pairs are `edge_label_index`, and their `y` `edge_label`."""
         y = torch.tensor(self.values)
         masks = {f"{name}_mask": np.isin(np.arange(self.count), cases) for name, cases in self.splits.items()}
-        return {"y": y if y.is_floating_point() else y.long()} | {n: torch.from_numpy(m) for n, m in masks.items()}
+        of_cases = {"y": y if y.is_floating_point() else y.long()} | {n: torch.from_numpy(m) for n, m in masks.items()}
+        if (pairs := self.labels.pairs) is None:
+            return {self.target: of_cases}
+        of_cases |= {"edge_label": of_cases.pop("y"), "edge_label_index": torch.tensor(pairs.triples[:, ::2]).long()}
+        return {
+            relation: {name: rows[places].T if "index" in name else rows[places] for name, rows in of_cases.items()}
+            for relation, places in pairs.by_relation()
+        }
 
-    def _metrics_on(self, split: str) -> list[str]:
-        return list(dict.fromkeys([self.metric, *self.reported_metrics()])) if len(self.cases_of(split)) else []
+    def _metrics_on(self, cases: np.ndarray) -> list[str]:
+        return list(dict.fromkeys([self.metric, *self.reported_metrics()])) if len(cases) else []
 
     def _draw_splits(self, earlier: Splits) -> Splits:
         """A case that was in a split before stays there, or the scores would be on cases that trained the model."""
-        order, is_new = order_by_id(self.dataset.ids.get(self.target), self.count), self.labelled.copy()
+        groups, is_new = self.cases.groups(), self.labelled.copy()
+
+        def with_their_groups(cases: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(self.labelled & (find_sorted(distinct(groups[cases]), groups) >= 0))
+
         for cases in earlier.values():
-            is_new[cases] = False
+            is_new[with_their_groups(cases)] = False
+        new = np.flatnonzero(is_new)
+        one_of_each = new[np.unique(groups[new], return_index=True)[1]]
         stratified = self.settings.rules > FIRST_RULES and is_new.any()
         strata_of = (lambda cases: self.strata(self.values[cases])) if stratified else np.zeros_like
-        drawn = seeded_splits(order[is_new[order]], strata_of)
-        return {name: np.concatenate([cases, earlier.get(name, cases[:0])]) for name, cases in drawn.items()}
+        drawn = seeded_splits(one_of_each, strata_of)
+        return {n: with_their_groups(np.concatenate([cases, earlier.get(n, cases[:0])])) for n, cases in drawn.items()}
 
 
 def named(numbers: np.ndarray, names: tuple[str, ...]) -> pa.Array:

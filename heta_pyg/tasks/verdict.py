@@ -24,10 +24,12 @@ class Verdict:
 
 def judge(task: Task, split: str, predictions: Predictions) -> Verdict:
     """By the run's metric on a split that is not empty, or by the loss where that metric is undefined."""
-    cases = task.splits[split]
+    cases = task.cases_of(split)
     found = predictions.of(cases)
     metric = task.metric if task.score(task.metric, found) is not None else "loss"
-    trivial = task.trivial(cases, metric)
+    rivals = task.rivals(cases, metric)
+    rival = max(rivals, key=lambda name: merit_of(metric, task.score(metric, rivals[name]) or 0.0))
+    trivial = rivals[rival]
     ours, theirs = task.score(metric, found), task.score(metric, trivial)
     assert ours is not None and theirs is not None
     against = f"{split} {title_of(metric)} {score_text(ours)} against {score_text(theirs)}"
@@ -38,9 +40,9 @@ def judge(task: Task, split: str, predictions: Predictions) -> Verdict:
 
     lead = merit_of(metric, ours - theirs)
     if lead <= 0:
-        return Verdict(False, f"The model is no better than the trivial answer: {against}.")
+        return Verdict(False, f"The model is no better than {rival}: {against}.")
     sample = shuffled(cases, key_of("verdict"))[:_SAMPLED_CASES]
     if lead <= _STANDARD_ERRORS * standard_error(lead_on, sample) * math.sqrt(len(sample) / len(cases)):
-        as_far_as = f"as far as {len(cases):,} {split} node{'s' * (len(cases) > 1)} can tell"
-        return Verdict(False, f"The model is no better than the trivial answer, {as_far_as}: {against} may be chance.")
-    return Verdict(True, f"The model beats the trivial answer: {against}.")
+        as_far_as = f"as far as {len(cases):,} {split} {task.noun}{'s' * (len(cases) > 1)} can tell"
+        return Verdict(False, f"The model is no better than {rival}, {as_far_as}: {against} may be chance.")
+    return Verdict(True, f"The model beats {rival}: {against}.")

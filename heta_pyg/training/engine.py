@@ -5,7 +5,9 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice, tee
 from pathlib import Path
 from typing import Any, Self
@@ -17,26 +19,30 @@ from torch import Tensor
 from heta_pyg.averaging.spread import average
 from heta_pyg.cache.store import InputStore, StoreSettings
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.mirrors import with_all_links
 from heta_pyg.data.sources import Data
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
 from heta_pyg.errors import HetaError
 from heta_pyg.kernels.adam import Adam
-from heta_pyg.nn.batch import Batch, Sample
+from heta_pyg.nn.batch import Batch
 from heta_pyg.options import make_options
 from heta_pyg.sampling.sampler import make_sampler
+from heta_pyg.tasks.cases import PairCases
 from heta_pyg.tasks.metrics import Scores
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training.answers import Answers
-from heta_pyg.training.feed import Feed, Job
+from heta_pyg.training.feed import Feed
 from heta_pyg.training.gradients import sum_gradients
 from heta_pyg.training.inexact import InexactModules, describe
 from heta_pyg.training.inference import Inference, InferenceSettings, Scored
+from heta_pyg.training.pair_inference import PairInference
 from heta_pyg.training.problem import pose
 from heta_pyg.training.saved import load_model, save_model
 from heta_pyg.training.snapshots import State, warn_of_state_dicts
 from heta_pyg.training.stages import Stages
 from heta_pyg.training.startup import check_agreement, place, with_shared_lists
+from heta_pyg.training.steps import Step, make_batch, make_step
 from heta_pyg.training.trained_on import LaterData
 
 # Pre-sampling for the cache takes two epochs, or this many batches if that is less.
@@ -71,6 +77,8 @@ class Engine:
         model: The model, with the same weights on every rank.
         notes: What `heta train` would say about the data.
     """
+
+    pairs: PairInference | None = None
 
     def __init__(self, data: Data | LaterData, scratch: str | os.PathLike[str] | None = None, **options: Any) -> None:
         with ExitStack() as stack:
@@ -113,8 +121,11 @@ class Engine:
     def batches(self, epoch: int, skip: int = 0) -> Iterator[Batch]:
         """The training batches of an epoch, which counts from 0, after the first `skip` of them."""
         steps, ahead = tee(islice(self._steps(epoch), skip, None))
-        samples = self.feed.samples((job for _, job in ahead), self.problem.fanout)
-        return map(self._batch, (cases for cases, _ in steps), samples)
+        return map(
+            partial(make_batch, self.task, self.feed),
+            steps,
+            self.feed.samples((step.job for step in ahead), self.problem.fanout),
+        )
 
     def backward(self, loss: Tensor) -> float:
         """Run the backward pass of this rank's share of the loss, and return the whole loss.
@@ -141,7 +152,9 @@ class Engine:
     def predict(
         self, ids: Any = None, fanout: Sequence[int] | None = None, vectors: bool = False, details: bool = False
     ) -> Predictions:
-        """Answer for target nodes, given as ids or a mask, by default all. Every rank gets the result.
+        """Answer for cases, given as numbers or a mask, by default all. Every rank gets the result.
+
+        A case is a target node, or an edge in the data's order. Links that a split is scored on also get their ranks.
 
         Args:
             fanout: With this, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used.
@@ -150,6 +163,8 @@ class Engine:
         """
         task, dtype = self.task, self.store.dtype
         cases = task.find_cases(ids)
+        if self.pairs is not None:
+            return self.pairs.predict(task, cases, fanout, details)
         blank = task.answer(torch.zeros(0, task.outputs, dtype=dtype), cases[:0], details)
         if vectors:
             blank["vectors"] = torch.zeros(0, self.inference.vector_width(task.target))
@@ -215,32 +230,35 @@ class Engine:
         self.feed = Feed(sampler, self.store, self.stages)
         asked = options.pick(InferenceSettings)
         self.inference = Inference(self.model, self.feed, self.problem.fanout, asked, self.scratch, self.autocast)
+        if isinstance(self.task.cases, PairCases):
+            self.pairs = PairInference(self.task.cases, self.inference, self._inference_on_all_links)
         stack.push(lambda failure, *_: self.feed.close(wait=failure is None or not issubclass(failure, Exception)))
+
+    def _inference_on_all_links(self) -> Inference:
+        assert self.dataset.withheld is not None
+        graph, inference = with_all_links(self.graph, self.dataset.withheld), copy(self.inference)
+        with self.ranks.together():
+            sampler = make_sampler(graph, self.placement, self.feed.sampler.ranks, self.options.fanout_across)
+        inference.feed = self.feed.with_sampler(sampler)
+        return inference
 
     def _averages(self) -> Graph:
         task, paths = self.task, self.model.spec.paths
         held = [self.placement.part(rank).rows.get(task.target, range(0)) for rank in range(self.ranks.size)]
         return average(self.dataset, task.known_to_model(), paths, self.ranks, held, self.scratch)
 
-    def _steps(self, epoch: int, *purpose: str) -> Iterator[tuple[np.ndarray, Job]]:
-        """The cases of each step, and the job of sampling for them."""
+    def _steps(self, epoch: int, *purpose: str) -> Iterator[Step]:
         seed, size = self.options.seed, self.options.batch_size
         order = self.task.training_order(seed, epoch, *purpose)
         for index in range(self.steps_per_epoch):
-            cases = order[index * size : (index + 1) * size]
-            yield cases, (self.task.seeds(cases), (seed, epoch * self.steps_per_epoch + index + 1, *purpose))
-
-    def _batch(self, cases: np.ndarray, sample: Sample) -> Batch:
-        own = self.task.cases_among(cases, sample.roots)
-        y = self.task.targets(own)
-        y = y.to(self.store.dtype) if y.is_floating_point() else y
-        return Batch(**vars(sample), seeds=own, y=y.to(self.device), size=len(cases))
+            key = seed, epoch * self.steps_per_epoch + index + 1, *purpose
+            yield make_step(self.task, order[index * size : (index + 1) * size], key, self.options.negatives or 0)
 
     def _warm_cache(self) -> None:
         if self.store.tiered:
             caches = self.options.cache_size != 0 and self.options.cache_policy != "none"
             steps = chain(self._steps(0, "cache"), self._steps(1, "cache"))
-            jobs = (job for _, job in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
+            jobs = (step.job for step in islice(steps, _PRESAMPLED_BATCHES if caches else 0))
             self.store.warm(self.feed.draw(job, self.problem.fanout, stage=False).request for job in jobs)
 
     def _warn_if_inexact(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,12 +11,20 @@ from heta_pyg.data.schema import NodeIds
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.nn.batch import Sample
 from heta_pyg.sampling.blocks import Block
+from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.sampling.sampler import Draw, Sampler
 from heta_pyg.training.stages import Stages
 
 _Result = TypeVar("_Result")
-# The seeds of a batch, and what its random draws depend on.
-Job = tuple[NodeIds, tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The seeds of a batch, what its random draws depend on, and the links that it must not see."""
+
+    seeds: NodeIds
+    key: tuple[Any, ...]
+    hidden: Hidden | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,12 @@ class Feed:
         self.sampler, self.store, self.stages = sampler, store, stages
         self._thread = None if store.device.type == "cpu" else ThreadPoolExecutor(1, thread_name_prefix="heta-sampler")
 
+    def with_sampler(self, sampler: Sampler) -> "Feed":
+        """For another graph on the same nodes. It shares this one's thread."""
+        other = copy(self)
+        other.sampler = sampler
+        return other
+
     def close(self, wait: bool) -> None:
         if self._thread is not None:
             self._thread.shutdown(wait)
@@ -44,14 +59,13 @@ class Feed:
         """Do something that uses the sampler."""
         return work() if self._thread is None else self._thread.submit(work).result()
 
-    def start_draw(self, key: tuple[Any, ...], seeds: NodeIds, split: bool = True) -> Draw:
-        sizes = {node_type: len(ids) for node_type, ids in seeds.items()}
-        return Draw(key, sizes, Exchanges(self.store.ranks, self.store.device), split)
+    def start_draw(self, job: Job, split: bool = True) -> Draw:
+        sizes = {node_type: len(ids) for node_type, ids in job.seeds.items()}
+        return Draw(job.key, sizes, Exchanges(self.store.ranks, self.store.device), split, job.hidden)
 
     def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> _Drawn:
-        seeds, key = job
-        blocks, inputs = self.sampler.sample(seeds, fanout, self.start_draw(key, seeds))
-        return _Drawn(seeds, blocks, self.store.request(inputs, self.sampler.ranks, stage))
+        blocks, inputs = self.sampler.sample(job.seeds, fanout, self.start_draw(job))
+        return _Drawn(job.seeds, blocks, self.store.request(inputs, self.sampler.ranks, stage))
 
     def samples(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Sample]:
         drawn = (self.draw(job, fanout) for job in jobs) if self._thread is None else self._ahead(jobs, fanout)

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,8 +17,9 @@ from heta_pyg.data.schema import NodeType
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.sampling.blocks import Block
+from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.training.answers import Answers
-from heta_pyg.training.feed import Feed
+from heta_pyg.training.feed import Feed, Job
 from heta_pyg.training.layer_wise import LastLayer, LayerWise, last_layer_of
 
 # The ids that this rank scores, their hidden vectors, and the outputs for them.
@@ -54,17 +57,29 @@ class Inference:
         self.is_by_layer = settings.eval == "full" and not model.spec.paths
         self._has_head = not isinstance(model.head, torch.nn.Identity)
         self._kept: LayerWise | None = None
+        self._hidden: Hidden | None = None
 
     def keep_layers(self) -> None:
         """Promise that the model will not change, so that what one answer computes can serve the next."""
         self._kept = self._layers()
 
-    def run(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[Scored]:
-        """For sorted target nodes, chunk by chunk."""
+    def kept(self, hidden: Hidden | None) -> "Inference":
+        """A copy that makes that promise, and does not see some links."""
+        other = copy(self)
+        other._hidden, other._kept = hidden, None
+        other.keep_layers()
+        return other
+
+    def run(
+        self, ids: np.ndarray, fanout: Sequence[int] | None = None, root: NodeType | None = None
+    ) -> Iterator[Scored]:
+        """For sorted nodes of a root type, chunk by chunk. For a model of pairs, the outputs are their vectors."""
+        root, layers = root or self.model.spec.target, self._layers()
         fanout = None if self.model.spec.paths else fanout  # A model of averages has no neighbors to sample.
         is_whole = fanout is None and self.is_by_layer
-        last_layers = self._layers().up_to_last(ids) if is_whole else self._sampled(ids, fanout or self.fanout)
-        return self._evaluating(self._score(*last) for last in last_layers)
+        last_layers = layers.up_to_last(root, ids) if is_whole else self._sampled(root, ids, fanout or self.fanout)
+        score = self._score if self.model.pair_head is None else partial(self._vectors_for_pairs, layers, root)
+        return self._evaluating(score(*last) for last in last_layers)
 
     def vectors(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray | None:
         """On rank 0, those of sorted nodes of a type that is not the target."""
@@ -81,14 +96,14 @@ class Inference:
         return self.model.widths[-1] if self._has_head else spec.widths(spec.layers - 1)[node_type]
 
     def _layers(self) -> LayerWise:
-        return self._kept or LayerWise(self.model, self.feed, self.scratch)
+        return self._kept or LayerWise(self.model, self.feed, self.scratch, self._hidden)
 
-    def _sampled(self, ids: np.ndarray, fanout: Sequence[int]) -> Iterator[LastLayer]:
+    def _sampled(self, target: NodeType, ids: np.ndarray, fanout: Sequence[int]) -> Iterator[LastLayer]:
         # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
         share = min(1.0, abs(math.prod(self.fanout) / math.prod(fanout)))
-        size, target = max(1, int(self.settings.batch_size * share)), self.model.spec.target
+        size = max(1, int(self.settings.batch_size * share))
         key = self.settings.seed, "evaluation"
-        jobs = (({target: ids[start : start + size]}, key) for start in range(0, len(ids), size))
+        jobs = (Job({target: ids[start : start + size]}, key, self._hidden) for start in range(0, len(ids), size))
         for sample in self.feed.samples(jobs, fanout):
             yield self.model.run_layers(sample.x, sample.blocks[:-1]), sample.blocks[-1], sample.roots[target]
 
@@ -97,6 +112,16 @@ class Inference:
         h = self.model.run_layer(x, block)
         hidden = (h if self._has_head else x)[self.model.spec.target][: len(ids)] if len(ids) else torch.zeros(0, 0)
         return ids, hidden, self.model.logits(h, block, len(ids))
+
+    def _vectors_for_pairs(
+        self, layers: LayerWise, root: NodeType, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray
+    ) -> Scored:
+        assert self.model.pair_head is not None
+        h = self.model.run_layer(x, block)
+        inputs = layers.inputs(0, {root: ids} if root in self.feed.sampler.part.rows else {})
+        vectors = self.model.node_vectors(inputs, h, block, {root: ids})
+        prepared = self.model.pair_head.decoder.prepare(vectors[root]) if vectors else torch.zeros(0, 0)
+        return ids, prepared, prepared
 
     def _evaluating(self, chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:
         was_training = self.model.training

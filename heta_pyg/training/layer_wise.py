@@ -19,7 +19,8 @@ from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.sampling.blocks import Block
-from heta_pyg.training.feed import Feed
+from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.training.feed import Feed, Job
 
 # A chunk has about this many values in the rows of its edges, if one node alone does not have more.
 CHUNK_VALUES = 1 << 25
@@ -36,8 +37,8 @@ class LayerWise:
     in a file if they are many. No row is computed twice, so an instance is good for as long as the model is unchanged.
     """
 
-    def __init__(self, model: HGNN, feed: Feed, scratch: Path) -> None:
-        self.model, self.feed, self.scratch = model, feed, scratch
+    def __init__(self, model: HGNN, feed: Feed, scratch: Path, hidden: Hidden | None = None) -> None:
+        self.model, self.feed, self.scratch, self.hidden = model, feed, scratch, hidden
         self.sampler, self.store, self.plan = feed.sampler, feed.store, feed.sampler.plan
         self._rows: dict[tuple[int, NodeType], np.ndarray] = {}
         self._done = {
@@ -46,9 +47,9 @@ class LayerWise:
             for node_type in self.plan.types(layer)
         }
 
-    def up_to_last(self, ids: np.ndarray) -> Iterator[LastLayer]:
-        """For sorted target nodes, chunk by chunk."""
-        last, target = self.plan.depth - 1, self.model.spec.target
+    def up_to_last(self, target: NodeType, ids: np.ndarray) -> Iterator[LastLayer]:
+        """For sorted nodes of a root type, chunk by chunk."""
+        last = self.plan.depth - 1
         self._compute(last - 1, self._lacking(last, {target: ids}))
         for chunk in self._chunks(last, target, ids):
             x, block = self._block(last, target, chunk, split=True)
@@ -66,9 +67,12 @@ class LayerWise:
         for start in range(0, len(ids), step):
             own = self.sampler.own(node_type, ids[start : start + step], split=False)
             own = own if layer < 0 or (layer, node_type) in self._rows else {}
-            request = self.feed.run(partial(self._request, layer + 1, own))
-            rows = self._read(layer + 1, request)
+            rows = self.inputs(layer + 1, own)
             yield (own[node_type], rows[node_type][:].detach()) if own else (ids[:0], torch.zeros(0, 0))
+
+    def inputs(self, layer: int, nodes: NodeIds) -> Mapping[NodeType, Input]:
+        """What a layer reads of these nodes themselves."""
+        return self._read(layer, self.feed.run(partial(self._request, layer, nodes)))
 
     def _compute(self, top: int, wanted: NodeIds) -> None:
         """These rows of a layer, and before them what they read."""
@@ -127,7 +131,7 @@ class LayerWise:
         return self._read(layer, request), replace(block.to(self.store.device), of_whole_layer=with_edges)
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
-        draw = self.feed.start_draw((), {node_type: ids}, split)
+        draw = self.feed.start_draw(Job({node_type: ids}, (), self.hidden), split)
         nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
         block, inputs = self.sampler.block(layer, nodes, -1, draw)
         return block, self._request(layer, inputs)

@@ -11,13 +11,15 @@ from typing import Any
 from torch import nn
 
 from heta_pyg.averaging.paths import AveragedPath
-from heta_pyg.data.schema import NodeType, Schema, relation_name
+from heta_pyg.data.schema import EdgeType, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.nn.decoders import Decoder, PairNetwork, link_decoder
 from heta_pyg.nn.fused import AttentionConv, fuse
-from heta_pyg.nn.hgnn import HGNN
+from heta_pyg.nn.hgnn import HGNN, NoLayers
 from heta_pyg.nn.hgt_layer import HGTLayer
 from heta_pyg.nn.layer import RelationLayer
 from heta_pyg.nn.norm import SharedBatchNorm
+from heta_pyg.nn.pair_head import PairHead
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.traits import ModelTraits
@@ -36,6 +38,7 @@ class ModelSettings:
     embed_dim: int
     heads: int
     dropout: float
+    decoder: str | None
     seed: int
 
 
@@ -51,14 +54,18 @@ def build_model(
     outputs: int,
     settings: ModelSettings,
     paths: tuple[AveragedPath, ...] = (),
+    asked: Sequence[EdgeType] = (),
 ) -> HGNN:
-    """Every rank builds the whole model from the same seed, so all start from the same weights."""
+    """Every rank builds the whole model from the same seed, so all start from the same weights.
+
+    `asked` are the relations whose pairs the `outputs` are for, if they are not for nodes.
+    """
     spec = ModelSpec(
         {name: nodes.input_width(settings.embed_dim) for name, nodes in schema.nodes.items()},
         tuple(schema.edges),
         roots[0],
-        outputs,
-        layers=len(settings.fanout),
+        settings.embed_dim if asked else outputs,
+        layers=len(settings.fanout) or 1,
         hidden=settings.hidden,
         heads=settings.heads,
         dropout=settings.dropout,
@@ -67,10 +74,20 @@ def build_model(
     )
     make = _import(settings.model) if isinstance(settings.model, str) else settings.model
     with spec.seeded("model"):
-        model = make(spec)
+        model = make(spec) if settings.fanout else NoLayers(spec)
     if not isinstance(model, HGNN):
         raise HetaError(f"The model {settings.model_name} is a {type(model).__name__}. Derive it from heta_pyg.HGNN.")
+    if asked:
+        with spec.seeded("pairs"):
+            decoder = _decoder(len(asked), outputs, settings)
+            model.pair_head = PairHead({root: schema.nodes[root].width for root in roots}, spec.outputs, decoder)
     return model
+
+
+def _decoder(relations: int, outputs: int, settings: ModelSettings) -> Decoder:
+    if settings.decoder is None:
+        return PairNetwork(relations, settings.embed_dim, settings.hidden, outputs)
+    return link_decoder(settings.decoder, relations, settings.embed_dim)
 
 
 def traits_of(model: HGNN, whole: Plan) -> ModelTraits:

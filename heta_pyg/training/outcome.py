@@ -40,12 +40,12 @@ def conclude(
     """The result, and on rank 0 the report. `predictions` are the best model's, if this process made them."""
     options, task = engine.options, engine.task
     result = _facts(engine, checkpoint.step, timings)
-    split, found = "test" if len(task.splits["test"]) else "val", None
+    split, found = "test" if len(task.scored["test"]) else "val", None
     if not options.no_eval and (best := checkpoint.best()):
         if predictions is None or options.final_fanout or options.submit:
             predictions = _predict_with_best(engine, folder, checkpoint)
         result |= {"best_step": best.step, **_scores(task, split, predictions)}
-        found = predictions.of(task.splits[split]) if len(task.splits[split]) else None
+        found = predictions.of(task.scored[split]) if len(task.scored[split]) else None
     report = None
     with engine.ranks.together():
         if engine.rank == 0:
@@ -59,6 +59,7 @@ def conclude(
                 steps=run_folder.read_steps(folder),
                 validation=[(entry.step, entry.scores) for entry in checkpoint.evaluations],
                 split=split,
+                noun=task.noun,
                 figures=task.figures(found) if found else [],
             )
             write_report(folder, report)
@@ -91,7 +92,7 @@ def _scores(task: Task, split: str, predictions: Predictions) -> dict[str, Any]:
     scores: dict[str, Any] = {name: task.scores(name, predictions) for name in ("val", "test")}
     scores |= {f"{name}_accuracy": scores[name].get("accuracy") for name in ("val", "test")}
     scores |= {"baseline": task.baseline(split), "val_baseline": task.baseline("val")}
-    if not len(cases := task.splits[split]):
+    if not len(cases := task.scored[split]):
         return scores | {"beats_baseline": None, "verdict": None}
     verdict = judge(task, split, predictions)
     text = " ".join([verdict.text, *task.remarks(predictions.of(cases)), *task.doubts])
@@ -99,7 +100,7 @@ def _scores(task: Task, split: str, predictions: Predictions) -> dict[str, Any]:
 
 
 def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> Predictions:
-    extras, splits, options = engine.dataset.extras, engine.task.splits, engine.options
+    extras, splits, options = engine.dataset.extras, engine.task.scored, engine.options
     if (best := checkpoint.best_snapshot()).step != checkpoint.step:
         load_snapshot(folder, best, State(engine.model, engine.store))
     # A graph without the hidden splits submits its own test split in place of the first.
@@ -107,7 +108,8 @@ def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> 
     hidden = hidden or dict.fromkeys(options.submit[:1], splits["test"])
     is_resampled = options.final_fanout and options.eval == "sampled"
     fanout = [options.final_fanout or 0] * len(options.fanout) if is_resampled else None
-    predictions = engine.predict(np.concatenate([splits["val"], splits["test"], *hidden.values()]), fanout)
+    with engine.store.uncounted():
+        predictions = engine.predict(np.concatenate([splits["val"], splits["test"], *hidden.values()]), fanout)
     with engine.ranks.together():
         for name, ids in hidden.items() if engine.rank == 0 else ():
             write_submission(folder, name, engine.task.table(predictions.of(ids), details=False)["prediction"])

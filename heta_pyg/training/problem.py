@@ -1,7 +1,8 @@
 """Where the data, the task, the model and the plan meet, before any rank starts to work."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,14 @@ from heta_pyg.averaging.spread import averaged_schema
 from heta_pyg.data.conform import conform
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.datasets import prepare
-from heta_pyg.data.differences import Matching, graph_differences, match_nodes
+from heta_pyg.data.differences import Matching, graph_differences, match_cases, match_nodes
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.pairs import is_named
 from heta_pyg.data.reading import Reading
 from heta_pyg.data.sources import Data, is_partition, read_data, short_name
 from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.nn.hgnn import HGNN
-from heta_pyg.options import Options, make_options
+from heta_pyg.options import DEFAULT_FANOUT, Options, make_options
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.planner import as_planned_for, meta_plan, plan_for, whole_plan
 from heta_pyg.partitioning.reach import reach_notes
@@ -30,7 +32,7 @@ from heta_pyg.tasks.unasked import Unasked
 from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
 from heta_pyg.training.trained_on import LaterData
 
-# A step on averages has one block, of the seeds alone.
+# A step on averages, or with no layers, has one block, of the seeds alone.
 _NO_NEIGHBORS = (1,)
 
 
@@ -41,7 +43,7 @@ class Problem:
     Attributes:
         options: Those given, over what the data remembers and the defaults.
         plan: Who holds and computes what in a step, whose layers sample `fanout`.
-        graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages.
+        graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages or has no layers.
         source: What a report calls the data.
         matching: For later data, each node's number in the data that the model was trained on.
         differences: How later data differs from that.
@@ -64,7 +66,8 @@ class Problem:
     def notes(self) -> list[str]:
         """All that users should be told about their data before they rely on a run."""
         read = self.graph_plan.last_layers(len(self.options.fanout))
-        notes = [*self.dataset.notes, *self.task.notes, *self.task.doubts, *reach_notes(read, self.options.fanout)]
+        notes = [*self.dataset.notes, *self.task.notes, *self.task.doubts]
+        notes += reach_notes(read, self.options.fanout) if self.options.fanout else ()
         if self.model.spec.paths and any(nodes.learn for nodes in self.dataset.graph.schema.nodes.values()):
             notes.append("This model reads averages that are made once, so it learns no rows beside the features.")
         return notes
@@ -82,38 +85,59 @@ def pose(
     if isinstance(data, LaterData):
         return replace(_pose_later(data, given, scratch, ranks), source=short_name(data.data))
     try:
-        dataset, options = _open(data, given, scratch)
-        task = make_task(dataset, options.pick(TaskSettings))
+        dataset, options_under = _open(data, given, scratch)
+        task = make_task(dataset, options_under({}).pick(TaskSettings))
     except NothingToLearnError as error:
         if not only_plans:
             raise
-        dataset, options = _open(data, given, scratch, trains=False)
+        dataset, options_under = _open(data, given, scratch, trains=False)
         task = Unasked(dataset, str(error))
-    return replace(_planned(dataset, options, task, ranks), source=short_name(data))
+    problem = replace(_planned(task, options_under(task.defaults()), ranks), source=short_name(data))
+    if only_plans and not problem.options.fanout:  # The partition keeps relations too, for a later run with layers.
+        settings = replace(problem.options.pick(PlanSettings), fanout=DEFAULT_FANOUT)
+        whole = whole_plan(problem.plan.schema, task.roots, settings)
+        problem = replace(problem, graph_plan=meta_plan(whole, len(problem.plan.parts)))
+    return problem
 
 
 def _pose_later(later: LaterData, given: Mapping[str, Any], scratch: Path, ranks: int | None) -> Problem:
     earlier = later.trained_on
-    dataset, options = _open(later.data, given, scratch, earlier, later.trains)
+    dataset, options_under = _open(later.data, given, scratch, earlier, later.trains)
     dataset, unknown = conform(dataset, earlier)
     matching = match_nodes(dataset, earlier)
-    task = later_task(dataset, earlier, matching[dataset.target], options.pick(TaskSettings), later.trains)
-    problem = _planned(dataset, options, task, ranks)
-    if options.untied and not problem.model.spec.paths:
+    numbers = match_cases(dataset, earlier, matching)
+    task = later_task(dataset, earlier, numbers, options_under({}).pick(TaskSettings), later.trains)
+    problem = _planned(task, options_under(task.defaults()), ranks)
+    if problem.options.untied and not problem.model.spec.paths:
         problem = replace(problem, plan=as_planned_for(earlier.graph.schema, problem.plan))
-    differences = [*graph_differences(dataset, earlier, matching), *unknown]
+    differences = [*graph_differences(task.dataset, earlier, matching), *unknown]
     return replace(problem, matching=matching, differences=differences, unknown_to_model=unknown)
 
 
-def _planned(dataset: Dataset, options: Options, task: Task, ranks: int | None) -> Problem:
+def _planned(task: Task, options: Options, ranks: int | None) -> Problem:
+    _check_options(task, options)
+    dataset = task.dataset
     if reads_averages(options.model):
         return _on_averages(dataset, options, task, ranks)
     schema, settings = dataset.graph.schema, options.pick(PlanSettings)
     whole = whole_plan(schema, task.roots, settings)
-    model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings))
-    traits = traits_of(model, whole)
+    model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings), asked=dataset.asked)
+    traits, fanout = traits_of(model, whole), options.fanout or _NO_NEIGHBORS
     plan = plan_for(dataset.graph, whole, settings, traits, ranks)
-    return Problem(dataset, options, task, model, traits, plan, options.fanout, plan)
+    return Problem(dataset, options, task, model, traits, plan, fanout, plan)
+
+
+def _check_options(task: Task, options: Options) -> None:
+    for name in ("decoder", "negatives"):
+        if getattr(options, name) is not None and name not in task.defaults():
+            raise HetaError(f"--{name} is for links, and the task here is {task.name}. Leave it out.")
+    if not task.dataset.asked and not options.fanout:
+        raise HetaError("--fanout none is for pairs of nodes. Give a number above 0 for each layer, such as 25,20.")
+    if task.dataset.asked and reads_averages(options.model):
+        raise HetaError(
+            f"--model {options.model_name} averages over all edges before training, so a pair would be part of its own "
+            f"input. For edges, take rgcn, rgat or hgt."
+        )
 
 
 def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | None) -> Problem:
@@ -134,18 +158,22 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
 
 def _open(
     data: Data, given: Mapping[str, Any], scratch: Path, earlier: Dataset | None = None, trains: bool = True
-) -> tuple[Dataset, Options]:
+) -> tuple[Dataset, Callable[[Mapping[str, Any]], Options]]:
+    """The data, and what gives the options once a task's defaults are known."""
     options, remembered = make_options(given), None
     reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules, trains=trains)
     if earlier is not None:
         reading = replace(reading, encodings=earlier.encodings, relations=tuple(earlier.graph.schema.edges))
+        reading = replace(reading, asked=earlier.asked)
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options
     else:
         dataset = read_data(data, reading, options.root, options.download)
-    options = make_options(given, remembered, dataset.about.get("benchmark"))
-    if options.target not in (None, dataset.target):
+    benchmark = dataset.about.get("benchmark")
+    options = make_options(given, remembered, benchmark)
+    is_found_by_reader = bool(dataset.asked) and remembered is None and benchmark is None
+    if options.target is not None and not is_found_by_reader and not is_named(dataset.target, options.target):
         raise HetaError(
             f"The target of this data is {dataset.target!r}, not {options.target!r}. "
             f"Leave out --target, or start from the original graph."
@@ -153,4 +181,4 @@ def _open(
     if options.prepare is not None:
         dataset = prepare(dataset, options.prepare, scratch)
     dataset = replace(dataset, graph=dataset.graph.with_learned_rows(options.learn))
-    return dataset, replace(options, target=dataset.target)
+    return dataset, partial(make_options, {**given, "target": dataset.target}, remembered, benchmark)

@@ -12,6 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from heta_pyg import __version__
+from heta_pyg.data.pairs import is_named
 from heta_pyg.data.sources import MANIFEST, Data, lasting_name
 from heta_pyg.errors import HetaError
 from heta_pyg.files import cannot_write, damaged, read_stamped, write_json, written_aside
@@ -64,7 +65,7 @@ def resumed_options(folder: Path, record: Mapping[str, Any], given: Mapping[str,
     parts = {"parts": len(record["teams"])} if record["teams"] else {}
     kept = {**record["options"], **record["reading"], **length, **parts}
     for name in given.keys() & {"target", "task"}:  # These decide how the data is read, so they cannot wait for it.
-        if (now := getattr(make_options(given), name)) != kept[name]:
+        if not is_named(kept[name], now := getattr(make_options(given), name)):
             raise other_option(folder, name, kept[name], now)
     return {**{name: value for name, value in kept.items() if value is not None}, **given}
 
@@ -83,7 +84,7 @@ def describe_run(engine: Engine, data: Data) -> dict[str, Any]:
         "length": {"epochs": engine.options.epochs, "max_steps": engine.options.max_steps},
         "reading": {
             "root": root and str(Path(root).expanduser().resolve()),
-            **engine.options.to_json(("eval", "patience", "rules")),
+            **engine.options.to_json(("eval", "patience", "enough_steps", "rules")),
         },
         "unknown_to_model": engine.problem.unknown_to_model,
         "teams": list(parts.values()) if engine.options.untied else None,

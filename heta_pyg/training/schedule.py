@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from heta_pyg.options import DEFAULT_EPOCHS, SMALL_DATA_STEPS
+from heta_pyg.options import DEFAULT_EPOCHS
 from heta_pyg.rules import FIRST_RULES
 
-# With no length given, small data stops after this many steps without a better validation score.
-_PATIENT_STEPS = 100
+# With no length given, small data stops after this share of its steps without a better validation score.
+_PATIENT_SHARE = 0.25
+_MOST_EPOCHS = 400
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Length:
     epochs: int | None
     max_steps: int | None
     patience: int | None
+    enough_steps: int
     rules: int
 
 
@@ -33,7 +35,8 @@ def schedule_for(length: Length, steps_per_epoch: int) -> Schedule:
     if length.epochs or length.max_steps:
         last_step = min((length.epochs or math.inf) * steps_per_epoch, length.max_steps or math.inf)
         return Schedule(int(last_step), length.patience)
-    epochs = math.ceil(SMALL_DATA_STEPS / steps_per_epoch)
+    epochs = min(math.ceil(length.enough_steps / steps_per_epoch), _MOST_EPOCHS)
     if epochs <= DEFAULT_EPOCHS or length.rules == FIRST_RULES:
         return Schedule(DEFAULT_EPOCHS * steps_per_epoch, length.patience)
-    return Schedule(epochs * steps_per_epoch, length.patience or math.ceil(_PATIENT_STEPS / steps_per_epoch), True)
+    patience = math.ceil(min(length.enough_steps / steps_per_epoch, _MOST_EPOCHS) * _PATIENT_SHARE)
+    return Schedule(epochs * steps_per_epoch, length.patience or patience, True)

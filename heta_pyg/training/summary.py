@@ -27,7 +27,7 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
         f"Predicting {engine.task.describe()}."
     )
     yield (
-        f"{engine.options.model_name} with {count_parameters(engine):,} parameters on {size} "
+        f"{_model_name(engine)} with {count_parameters(engine):,} parameters on {size} "
         f"rank{'s' * (size > 1)} ({engine.device.type}), "
         f"{engine.plan.layout} layout{', untied' * engine.options.untied}."
     )
@@ -43,6 +43,13 @@ def opening_lines(engine: Engine, schedule: Schedule) -> Iterator[str]:
         yield "There are more ranks than distinct parts, so those that share one split the seeds."
 
 
+def _model_name(engine: Engine) -> str:
+    options = engine.options
+    if not options.fanout:
+        return f"{options.decoder or 'A decoder'} on the nodes' own rows,"
+    return f"{options.model_name} and {options.decoder}" if options.decoder else options.model_name
+
+
 def difference_lines(engine: Engine) -> Iterator[str]:
     if engine.problem.differences:
         yield "The data differs from that of training:"
@@ -50,11 +57,11 @@ def difference_lines(engine: Engine) -> Iterator[str]:
 
 
 def _choice_of_model(task: Task, schedule: Schedule) -> str:
-    if not len(cases := task.splits["val"]):
-        return "There are no validation nodes, so the last model counts as the best."
+    if not len(cases := task.watched):
+        return f"There are no validation {task.noun}s, so the last model counts as the best."
     metric = title_of(task.metric)
     if task.score(task.metric, task.trivial(cases, task.metric)) is None:
-        choice = f"The validation nodes are too alike for {metric}, so their loss picks the best model"
+        choice = f"The validation {task.noun}s are too alike for {metric}, so their loss picks the best model"
     else:
         choice = f"The validation {metric} picks the best model"
     if schedule.patience:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import Schema
@@ -30,7 +32,8 @@ class LaterData:
 def outline_of(task: Task) -> Dataset:
     dataset = task.as_fitted()
     graph = Graph(dataset.graph.schema, {}, {}, known_fingerprints=dataset.graph.fingerprints)
-    return replace(dataset, graph=graph, extras={})
+    withheld = dataset.withheld and replace(dataset.withheld, edges=dataset.withheld.edges.take(np.arange(0)))
+    return replace(dataset, graph=graph, extras={}, withheld=withheld)
 
 
 def write_trained_on(run: Path, task: Task) -> None:

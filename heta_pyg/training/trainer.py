@@ -145,21 +145,18 @@ class Trainer:
             self._show_epoch({})
             return False
         engine, task = self.engine, self.engine.task
-        # Where the test nodes would cost more, only a new best model answers for them.
-        predictions = self._predict("val", "test") if engine.inference.is_by_layer else self._predict("val")
-        scores = task.scores("val", predictions)
+        # Where the test cases would cost more, only the best model answers for them, at the end.
+        with_test = engine.inference.is_by_layer and engine.pairs is None
+        with engine.store.uncounted():
+            predictions = engine.predict(np.concatenate([task.watched, *[task.scored["test"]] * with_test]))
+        scores = task.scores_on(task.watched, predictions)
         self.checkpoint.evaluations.append(Evaluation(self.step, scores, task.merit(scores), scheduled))
         if improved := self.checkpoint.best() is self.checkpoint.evaluations[-1]:
-            is_whole = engine.inference.is_by_layer or not len(task.splits["test"])
-            self._best = predictions if is_whole else self._predict("val", "test")
+            self._best = predictions if with_test else None
         if self._board:
             self._board.validation(self.step, scores)
         self._show_epoch(scores)
         return improved
-
-    def _predict(self, *splits: str) -> Predictions:
-        with self.engine.store.uncounted():
-            return self.engine.predict(np.concatenate([self.engine.task.splits[name] for name in splits]))
 
     def _show_epoch(self, scores: Scores) -> None:
         is_soon = len(self._losses) * _STRETCHED_LINES < self.schedule.last_step

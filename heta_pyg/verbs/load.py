@@ -6,10 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import pyarrow as pa
+
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.sources import Data
 from heta_pyg.reports import as_table, vector_columns
-from heta_pyg.training.answering import Answering
+from heta_pyg.training.answering import Answer, open_run
+from heta_pyg.training.pair_answering import answering_for
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -24,7 +27,7 @@ class Predictor:
 
     def __init__(self, run: Path, data: Data | None, options: dict[str, Any]) -> None:
         with ExitStack() as stack:
-            self._model = Answering(run, data, options, stack)
+            self._model = answering_for(open_run(run, data, options, stack))
             self._cleanup = stack.pop_all()
         self.differences = list(self._model.engine.problem.differences)
         self._turn = threading.Lock()
@@ -39,11 +42,14 @@ class Predictor:
         self._cleanup.close()
 
     def predict(self, ids: Any = None, details: bool = False) -> "DataFrame":
-        """The rows that `heta predict` would write for these ids, in their order, by default for all."""
-        model = self._model
+        """The rows that `heta predict` would write for these ids or pairs, in their order, by default for all."""
         with self._turn:
-            found = model.answer(model.find(model.target, ids), details)
-        return as_table(model.ids(model.target, found.ids), model.engine.task.table(found, details)).to_pandas()
+            return _as_frame(self._model.answer(ids, details))
+
+    def top(self, count: int, cases: Any = None) -> "DataFrame":
+        """The best new links of some sources, by default all, or of a table with `src` or `dst` and any `relation`."""
+        with self._turn:
+            return _as_frame(self._model.top(cases, count))
 
     def embeddings(self, ids: Any = None, of: NodeType | None = None) -> "DataFrame | None":
         """`id`, `e0`, `e1` and so on, for nodes of the type `of`, by default the target. Only rank 0 gets them."""
@@ -51,7 +57,13 @@ class Predictor:
         with self._turn:
             numbers = model.find(node_type, ids)
             vectors = model.vectors(node_type, numbers)
-        return None if vectors is None else as_table(model.ids(node_type, numbers), vector_columns(vectors)).to_pandas()
+        if vectors is None:
+            return None
+        return as_table({"id": model.ids(node_type, numbers), **vector_columns(vectors)}).to_pandas()
+
+
+def _as_frame(answer: Answer) -> "DataFrame":
+    return pa.concat_tables(map(as_table, answer.tables)).to_pandas()
 
 
 def load(run: str | os.PathLike[str], data: Data | None = None, **options: Any) -> Predictor:

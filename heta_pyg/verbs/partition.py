@@ -47,7 +47,7 @@ def partition(
     Args:
         data: The graph, as a `HeteroData` or as anything that `heta partition` takes.
         num_parts: The number of parts.
-        target: The type to answer for. By default, the only one with `y`.
+        target: The type or the relation to answer for. By default, the only one with `y`.
         num_layers: The depth of the model. By default, the length of `fanout`, which is 2.
         metapaths: The relations to use, each path from the target outward. By default all, breadth-first.
         layout: `"meta"` for the paper's meta-partitioning, `"source"` or `"auto"`.
@@ -119,8 +119,9 @@ def _convert(task: Task, plan: Plan, part: Part) -> HeteroData:
         is_cut = plan.is_cut(part, relation[0])
         lists = graph.cut(relation, part.rows[relation[0]]).lists if is_cut else graph.csc(relation)
         data[relation].edge_index = torch.from_numpy(np.stack([lists.indices, lists.destinations()]))
-    if task.target in part.rows:
-        data[task.target].update(task.attributes())
+    for key, attributes in task.attributes().items():
+        if key in part.rows or (key in plan.schema.edges and set(key[::2]) <= set(data.node_types)):
+            data[key].update(attributes)
     return data
 
 

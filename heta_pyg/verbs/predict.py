@@ -9,7 +9,8 @@ from heta_pyg.data.sources import Data
 from heta_pyg.errors import HetaError
 from heta_pyg.reports import EMBEDDING_SUFFIXES, PREDICTION_SUFFIXES, check_output, write_embeddings, write_predictions
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.training.answering import Answering
+from heta_pyg.training.answering import open_run
+from heta_pyg.training.pair_answering import answering_for
 from heta_pyg.training.summary import difference_lines
 
 _File = str | os.PathLike[str]
@@ -24,6 +25,7 @@ def predict(
     overwrite: bool = False,
     details: bool = False,
     cases: Any = None,
+    top: int | None = None,
     of: str | None = None,
     quiet: bool = False,
     **options: Any,
@@ -32,36 +34,44 @@ def predict(
 
     Args:
         run: The folder that `train` wrote, on any number of ranks.
-        out: A `.csv` or `.parquet` file for the columns `id` and `prediction`, and any `probability`.
+        out: A `.csv` or `.parquet` file for the cases and their answers.
         embeddings: A `.npy`, `.parquet` or `.csv` file for the hidden vectors.
         data: Any data with the run's types, relations and feature columns. By default the run's own, as it is now.
         overwrite: Whether to replace files that exist.
-        details: Whether to add each node's split, its true answer and every probability.
-        cases: A file with the column `id`, or the ids themselves. By default all target nodes.
+        details: Whether to add each case's split, its true answer and every probability.
+        cases: A file or table with the column `id`, or for edges `src`, `relation` and `dst`, or such rows themselves.
+            By default all the data's cases.
+        top: For links, how many of the best new ones to give for each `src` or `dst`.
         of: The type whose vectors go to `embeddings`, in place of those of the cases.
         quiet: Whether not to print how the data differs from the run's own.
         **options: How to compute, such as `device`, `cache_size` or `eval`.
 
     Returns:
-        The answers in the order of the cases. Their `ids` are the nodes' numbers.
+        The answers in the order of the cases. Their `ids` are the nodes' numbers, or for pairs count from 0.
     """
     _check_outputs(out, embeddings, of, overwrite)
+    if top is not None and details:
+        raise HetaError("--details tells of the data's own cases, and --top leaves those out. Pass only one of them.")
     with ExitStack() as stack:
-        model = Answering(Path(run), data, options, stack)
+        model = answering_for(open_run(Path(run), data, options, stack))
         engine, node_type = model.engine, of or model.target
         if engine.rank == 0 and not quiet:
             for line in difference_lines(engine):
                 print(line, flush=True)
-        numbers = model.find(model.target, cases, is_file=isinstance(cases, str | os.PathLike))
-        of_cases = node_type == model.target
-        vectors = None if of_cases else model.vectors(node_type, None)
-        found = model.answer(numbers, details, vectors=embeddings is not None and of_cases)
-        vectors, ids = found.vectors if of_cases else vectors, model.ids(model.target, numbers)
+        cases = Path(cases) if isinstance(cases, str) else cases
+        of_cases = node_type == model.target and engine.pairs is None
+        vectors = None if of_cases or embeddings is None else model.vectors(node_type, None)
+        if top is not None:
+            answer = model.top(cases, top)
+        else:
+            answer = model.answer(cases, details, vectors=embeddings is not None and of_cases)
+        found = answer.found
+        vectors = found.vectors if of_cases else vectors
         with engine.ranks.together():
             if engine.rank == 0 and out is not None:
-                write_predictions(Path(out), ids, engine.task.table(found, details))
+                write_predictions(Path(out), answer.tables)
             if embeddings is not None and vectors is not None:
-                write_embeddings(Path(embeddings), ids if of_cases else model.ids(node_type, None), vectors)
+                write_embeddings(Path(embeddings), model.ids(node_type, found.ids if of_cases else None), vectors)
     return found
 
 

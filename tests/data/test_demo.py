@@ -65,6 +65,11 @@ def test_a_players_weight_is_learned_on_two_ranks(tmp_path):
     assert found["beats_baseline"] and 10 < found["test"]["rmse"] < 0.75 * found["baseline"]["rmse"]
 
 
+def test_the_clubs_that_a_player_joins_are_learned(tmp_path):
+    found = heta_pyg.train(write_demo(tmp_path).with_name("clubs.yaml"), tmp_path / "run", epochs=2, quiet=True)
+    assert found["beats_baseline"] and found["test"]["ndcg@10"] > 1.1 * found["baseline"]["ndcg@10"]
+
+
 def test_no_file_is_replaced(tmp_path):
     (tmp_path / "graph.yaml").write_text("mine")
     with pytest.raises(HetaError, match=r"graph\.yaml exists"):

@@ -28,7 +28,9 @@ def csv_rows(path):
 
 
 def test_predictions_carry_ids_and_names(tmp_path):
-    write_predictions(tmp_path / "p.csv", text(["007", "zoë"]), answers([1, 0], np.float32([0.9, 0.6]), ["no", "yes"]))
+    write_predictions(
+        tmp_path / "p.csv", [{"id": text(["007", "zoë"]), **answers([1, 0], np.float32([0.9, 0.6]), ["no", "yes"])}]
+    )
     assert (tmp_path / "p.csv").read_text("utf-8") == "id,prediction,probability\n007,yes,0.9\nzoë,no,0.6\n"
 
 
@@ -38,7 +40,7 @@ def test_reports_do_not_import_torch():
 
 
 def test_numbers_stand_in_for_names(tmp_path):
-    write_predictions(tmp_path / "p.PARQUET", pa.array([0, 1]), answers([3, 0], np.array([0.5, 1])))
+    write_predictions(tmp_path / "p.PARQUET", [{"id": pa.array([0, 1]), **answers([3, 0], np.array([0.5, 1]))}])
     expected = {"id": [0, 1], "prediction": [3, 0], "probability": [0.5, 1]}
     assert pq.read_table(tmp_path / "p.PARQUET").to_pydict() == expected
 
@@ -46,13 +48,13 @@ def test_numbers_stand_in_for_names(tmp_path):
 def test_formulas_stay_text_in_csv(tmp_path):
     formulas, harmless = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\uff1d1"], ["-1", "+2.5", "a=b"]
     names = formulas + harmless
-    write_predictions(tmp_path / "p.csv", text(names), answers(range(10), np.ones(10), names))
+    write_predictions(tmp_path / "p.csv", [{"id": text(names), **answers(range(10), np.ones(10), names)}])
     assert csv_rows(tmp_path / "p.csv")[1:] == [[name, name, "1"] for name in [f"'{f}" for f in formulas] + harmless]
 
 
 def test_escaped_ids_stay_apart(tmp_path):
     ids = ["=1", "'=1", "''=1", "'a", "a"]
-    write_predictions(tmp_path / "p.csv", text(ids), answers(range(5), np.ones(5)))
+    write_predictions(tmp_path / "p.csv", [{"id": text(ids), **answers(range(5), np.ones(5))}])
     assert [row[0] for row in csv_rows(tmp_path / "p.csv")[1:]] == ["'=1", "''=1", "'''=1", "'a", "a"]
 
 
@@ -62,7 +64,7 @@ def test_any_ids_come_back_in_order(tmp_path_factory, ids):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outputs, "_BATCH_CELLS", 8)
         for name in ("p.csv", "p.parquet"):
-            write_predictions(folder / name, text(ids), answers(classes, np.ones(len(ids))))
+            write_predictions(folder / name, [{"id": text(ids), **answers(classes, np.ones(len(ids)))}])
     assert pq.read_table(folder / "p.parquet")["id"].to_pylist() == ids
     rows = csv_rows(folder / "p.csv")[1:]
     assert [(id.removeprefix("'"), int(number)) for id, number, _ in rows] == list(zip(ids, classes, strict=True))
@@ -100,5 +102,5 @@ def test_a_failure_midway_keeps_the_earlier_file(tmp_path, monkeypatch):
     (tmp_path / "p.csv").write_text("earlier")
     monkeypatch.setattr(outputs, "_csv_rows", full_disk)
     with pytest.raises(HetaError, match="No space"):
-        write_predictions(tmp_path / "p.csv", pa.array([0, 1]), answers([0, 0], np.ones(2)))
+        write_predictions(tmp_path / "p.csv", [{"id": pa.array([0, 1]), **answers([0, 0], np.ones(2))}])
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("p.csv", "earlier")]

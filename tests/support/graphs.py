@@ -121,3 +121,40 @@ def shoppers(users=300, seed=0):
     items = 3 * torch.randint(10, buyers.shape, generator=generator) + kind[buyers]
     data["item", "sold_to", "user"].edge_index = torch.stack([items, buyers])
     return data
+
+
+WRITES, CITES = ("author", "writes", "paper"), ("paper", "cites", "paper")
+
+
+def with_edge_splits(data, *relations):
+    for relation in relations:
+        fold = torch.arange(data[relation].num_edges) % 5
+        data[relation].train_mask, data[relation].val_mask, data[relation].test_mask = fold < 3, fold == 3, fold == 4
+    return data
+
+
+def knowledge(seed=0, relations=9, entities=45):
+    """Two types, and many relations in which few nodes have an edge. The first two are each other's reverse."""
+    generator = torch.Generator().manual_seed(seed)
+    data, counts = HeteroData(), {"thing": entities, "place": 17}
+    data["thing"].num_nodes, data["place"].x = entities, torch.randn(17, 3, generator=generator)
+    for number in range(relations):
+        src, dst = "place" if number % 4 == 3 else "thing", "place" if number % 5 == 4 else "thing"
+        hubs = torch.randperm(counts[dst], generator=generator)[:4]
+        sources, places = random_edges(generator, counts[src], 4, 8 + 2 * number)
+        data[src, f"r{number}", dst].edge_index = torch.stack([sources, hubs[places]])
+    data["thing", "r1", "thing"].edge_index = data["thing", "r0", "thing"].edge_index.flip(0)
+    data["thing", "unused", "thing"].edge_index = torch.zeros(2, 0, dtype=torch.int64)
+    return data
+
+
+def tastes(users=60, items=40, each=8, groups=4, seed=0):
+    """Each user likes items of its own group. With one group the links are random. `seen_by` is the reverse."""
+    generator = torch.Generator().manual_seed(seed)
+    liked = torch.stack([torch.randperm(items // groups, generator=generator)[:each] for _ in range(users)])
+    sources = torch.arange(users).repeat_interleave(each)
+    index = torch.stack([sources, groups * liked.flatten() + sources % groups])
+    data = HeteroData(user={"num_nodes": users}, item={"num_nodes": items})
+    data["user", "likes", "item"].edge_index = index
+    data["item", "seen_by", "user"].edge_index = index.flip(0)[:, torch.randperm(len(sources), generator=generator)]
+    return data

@@ -98,6 +98,43 @@ def write_ogbn_mag(data, root):
     return folder
 
 
+def write_ogbl_biokg(root):
+    """As ogb leaves it. The graph has the training triples, and the relations' numbers are not in their names' order."""
+    folder, random = root / "ogbl_biokg", np.random.default_rng(0)
+    counts = {"disease": 30, "drug": 25, "protein": 40}
+    relations = [
+        ("protein", "binds", "protein"),
+        ("drug", "drug-disease", "disease"),
+        ("drug", "drug-protein", "protein"),
+    ]
+    _write_rows(folder / "raw/num-node-dict.csv.gz", [counts, counts.values()])
+    _write_rows(folder / "raw/triplet-type-list.csv.gz", sorted(relations))
+    triples = []
+    for number, (src, _, dst) in enumerate(relations):
+        pairs = [(a, b) for a in range(counts[src]) for b in range(counts[dst]) if src != dst or a < b]
+        triples += [(head, number, tail) for head, tail in random.permutation(pairs)[:80]]
+    (folder / "split/random").mkdir(parents=True)
+    splits = dict(zip(("train", "valid", "test"), np.split(random.permutation(triples), [180, 210]), strict=True))
+    for name, rows in splits.items():
+        content = {"head": rows[:, 0], "relation": rows[:, 1], "tail": rows[:, 2]}
+        for side, end in (("head", 0), ("tail", 2)):
+            content[f"{side}_type"] = [relations[number][end] for number in rows[:, 1]]
+            if name != "train":
+                content[f"{side}_neg"] = np.array(
+                    [random.integers(counts[t], size=12) for t in content[f"{side}_type"]]
+                )
+        torch.save(content, folder / f"split/random/{name}.pt")
+    for number, relation in enumerate(relations):
+        edges = torch.tensor(splits["train"][splits["train"][:, 1] == number][:, ::2])
+        place = folder / "raw/relations" / "___".join(relation)
+        _write_numbers(place / "edge.csv.gz", edges)
+        _write_rows(place / "num-edge-list.csv.gz", [[len(edges)]])
+        _write_numbers(place / "edge_reltype.csv.gz", torch.full([len(edges)], number))
+    (folder / "processed").mkdir()
+    (folder / "RELEASE_v1.txt").write_text("Version 1.\n")
+    return folder
+
+
 def write_pyg_mag(data, root):
     """As PyG's `OGB_MAG` leaves it."""
     folder = write_ogbn_mag(data, root).rename(root / "mag")

@@ -13,6 +13,7 @@ from torch_geometric.nn.conv.hetero_conv import group
 from heta_pyg import Engine
 from heta_pyg.kernels.hashing import dropout_mask, key_of
 from heta_pyg.nn.hgt_layer import HGTLayer
+from heta_pyg.tasks.predictions import Predictions
 
 SMALL = {"hidden": 8, "embed_dim": 6, "heads": 2, "batch_size": 10, "fanout": (3, 2), "precision": "fp64"}
 SMALL |= {"device": "cpu"}
@@ -61,9 +62,16 @@ def trace_engine(data, options):
             optimizer.step()
             engine.update_tables(batch)
         trace.tables = {node_type: by_id(table.ids, table.state()) for node_type, table in engine.store.tables.items()}
+        if engine.pairs is not None:
+            trace.logits = by_id(range(engine.task.count), answers_as_numbers(engine.predict(details=True)))
+            return trace
         for ids, _, logits in engine.infer(np.arange(engine.task.count)):
             trace.logits |= by_id(ids, logits.cpu().numpy())
     return trace
+
+
+def answers_as_numbers(found):
+    return found.losses if found.values is None else found.values
 
 
 def sampled_edges(batch):
@@ -82,9 +90,8 @@ def plain_layer(layer, x, edges):
     if isinstance(layer, HGTLayer):
         names = layer.type_names
         layer.conv.dst_node_types = set(names.values())
-        out = layer.conv(
-            {names[t]: rows for t, rows in x.items()}, {layer.relation_names[r]: e for r, e in edges.items()}
-        )
+        in_order = {name: edges[r] for r, name in layer.relation_names.items() if r in edges}  # HGTConv relies on it.
+        out = layer.conv({names[t]: rows for t, rows in x.items()}, in_order)
         return {node_type: out[names[node_type]] for node_type in x}
     out, aggr = {}, layer.agg_all.aggr
     for node_type, rows in x.items():
@@ -102,15 +109,94 @@ def plain_dropout(rows, rate, key, layer, node_type, name=""):
     return rows * torch.from_numpy(keep) / (1 - rate)
 
 
-def plain_forward(model, x, edges, batch=None):
-    """Logits for all target nodes. With a batch, as in training."""
+def plain_layers(model, x, edges, batch):
     for index, layer in enumerate(model.layers):
         x = plain_layer(layer, x, edges[index])
         if index < len(model.layers) - 1:
             x = {node_type: model.activation(rows) for node_type, rows in x.items()}
             if batch:
                 x = {t: plain_dropout(rows, model.spec.dropout, batch.blocks[0].key, index, t) for t, rows in x.items()}
-    return model.head(x[model.spec.target])
+    return x
+
+
+def plain_forward(model, x, edges, batch=None):
+    """Logits for all target nodes. With a batch, as in training."""
+    return model.head(plain_layers(model, x, edges, batch)[model.spec.target])
+
+
+def plain_vectors(engine, x, edges, batch=None):
+    model, head, vectors = engine.model, engine.model.pair_head, {}
+    h = plain_layers(model, x, edges, batch) if engine.options.fanout else None
+    for t in engine.task.roots:
+        nodes = engine.graph.schema.nodes[t]
+        rows = x[t][:, nodes.width :] if nodes.has_learned_rows else 0
+        rows = rows + (x[t][:, : nodes.width] @ head.of_features[t].weight.T if nodes.width else 0)
+        rows = rows + (head.gate * model.head(h[t]) if h else 0)
+        if batch and batch.pairs.negatives:
+            rows = plain_dropout(rows, model.spec.dropout, batch.blocks[0].key, len(batch.blocks) - 1, t, "vector")
+        vectors[t] = rows
+    return vectors
+
+
+def plain_decoder(engine, u, number, v):
+    """For a vector or a matrix at either end."""
+    decoder, name = engine.model.pair_head.decoder, engine.options.decoder
+    if name is None:
+        both = torch.cat([u, v, u * v])
+        return decoder.direct(both) + decoder.second((decoder.first(both) + decoder.of_relation[number]).relu())
+    if name == "complex":
+        u, w, v = (torch.complex(*rows.chunk(2, -1)) for rows in (u, decoder.weight[number], v))
+        return (u * w * v.conj()).sum(-1).real
+    if name == "cosine":
+        return F.cosine_similarity(u, v, dim=-1, eps=1e-12) / 0.15
+    return (u * v * (decoder.weight[number] if name == "distmult" else 1)).sum(-1)
+
+
+def plain_pair_outputs(engine, vectors, cases, batch=None):
+    pairs = engine.task.labels.pairs
+    masks = {end: torch.ones(len(pairs), engine.options.embed_dim).double() for end in ("src", "dst")}
+    if batch and not batch.pairs.negatives:
+        key, layer = batch.blocks[0].key, len(batch.blocks) - 1
+        masks = {
+            end: plain_dropout(ones, engine.options.dropout, key, layer, end, "pair") for end, ones in masks.items()
+        }
+    outputs = []
+    for case, (src, number, dst) in zip(cases, pairs.triples[cases].tolist(), strict=True):
+        u, v = vectors[pairs.relations[number][0]][src], vectors[pairs.relations[number][2]][dst]
+        outputs.append(plain_decoder(engine, u * masks["src"][case], number, v * masks["dst"][case]))
+    return torch.stack(outputs)
+
+
+def plain_pair_loss(engine, data, options, vectors, batch):
+    pairs, outputs = engine.task.labels.pairs, plain_pair_outputs(engine, vectors, batch.seeds, batch)
+    if engine.task.name != "links":
+        return plain_loss(data[pairs.relations[0]], options, outputs, batch.seeds)
+    losses = []
+    for (src, number, dst), true in zip(pairs.triples[batch.seeds].tolist(), outputs, strict=True):
+        (u, src_type), (v, dst_type) = ((vectors[t], t) for t in pairs.relations[number][::2])
+        tails = [node for node in batch.pairs.negatives[dst_type] if node != dst]
+        heads = [node for node in batch.pairs.negatives[src_type] if node != src]
+        for false in (plain_decoder(engine, u[src], number, v[tails]), plain_decoder(engine, u[heads], number, v[dst])):
+            losses.append(torch.cat([true[None], false]).logsumexp(0) - true)
+    return torch.stack(losses).mean()
+
+
+def plain_pair_answers(engine, x, whole):
+    """Each case on the graph without the links that share its fold."""
+    task, pairs = engine.task, engine.task.labels.pairs
+    views, outputs = engine.pairs._views(np.arange(task.count)), {}
+
+    def link(relation, src, dst):
+        return task.cases.families.get(relation), frozenset([(relation[0], src), (relation[2], dst)])
+
+    for view in set(views):
+        cases = np.flatnonzero(views == view)
+        hidden = {link(pairs.relations[number], src, dst) for src, number, dst in pairs.triples[cases].tolist()}
+        edges = {r: e[:, [link(r, *ends) not in hidden for ends in e.T.tolist()]] for r, e in whole.items()}
+        vectors = plain_vectors(engine, x, [{r: edges[r] for r in layer} for layer in engine.plan.layers])
+        outputs |= zip(cases, plain_pair_outputs(engine, vectors, cases), strict=True)
+    outputs = torch.stack([outputs[case] for case in range(task.count)]).view(task.count, -1)
+    return answers_as_numbers(Predictions(None, **task.answer(outputs, np.arange(task.count), details=True)))
 
 
 def plain_loss(store, options, outputs, seeds):
@@ -161,8 +247,12 @@ def trace_plain(data, options, forward=plain_forward):
                 optimizer.zero_grad()
             read = {node_type: torch.tensor(ids) for node_type, ids in batch.input_ids.items()}
             x = inputs(read)
-            outputs = forward(model, x, sampled_edges(batch), batch)[batch.seeds]
-            loss = plain_loss(data[model.spec.target], options, outputs, batch.seeds)
+            if batch.pairs is None:
+                outputs = forward(model, x, sampled_edges(batch), batch)[batch.seeds]
+                loss = plain_loss(data[model.spec.target], options, outputs, batch.seeds)
+            else:
+                vectors = plain_vectors(engine, x, sampled_edges(batch), batch)
+                loss = plain_pair_loss(engine, data, options, vectors, batch)
             (loss + sum(0 * x[node_type].sum() for node_type in tables)).backward()
             trace.losses.append(loss.item())
             trace.gradients.append(gradients_of(model))
@@ -179,7 +269,11 @@ def trace_plain(data, options, forward=plain_forward):
         whole = {r: torch.tensor(np.stack([csc.indices, csc.destinations()])) for r, csc in lists.items()}
         with torch.no_grad():
             x = inputs({node_type: torch.arange(table.num_embeddings) for node_type, table in tables.items()})
-            logits = forward(model.eval(), x, [{r: whole[r] for r in layer} for layer in engine.plan.layers])
+            model.eval()
+            if engine.pairs is None:
+                logits = forward(model, x, [{r: whole[r] for r in layer} for layer in engine.plan.layers])
+            else:
+                logits = plain_pair_answers(engine, x, whole)
         trace.logits = by_id(range(len(logits)), logits.numpy())
     return trace
 

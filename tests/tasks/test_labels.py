@@ -201,7 +201,7 @@ def test_the_engine_refuses_what_it_cannot_score():
         for ids, message in (([True, False], "a mask of 2 values"), ([0.5], "not whole"), ([300], "from 0 to 299")):
             with pytest.raises(HetaError, match=message):
                 engine.predict(ids)
-        with pytest.raises(HetaError, match="lack 60 of the 60 nodes"):
+        with pytest.raises(HetaError, match="lack 60 of the 60 cases"):
             engine.scores("val", engine.predict(range(4, 300, 5)))
         with pytest.raises(HetaError, match=r"Call scores\('val'\)"):
             engine.accuracy("val")

@@ -20,6 +20,7 @@ CASES = [
     "rgat, one seed",
     "rows beside features",
     "OGB's fanout and dense Adam",
+    "many links, rgcn",
 ]
 
 
@@ -62,7 +63,8 @@ def test_unknown_convs_run_on_a_device(on_device):
 
 
 def test_each_task_and_sehgnn_run_on_a_device(on_device):
-    cases = ["regression", "multi-label, balanced", "classification, balanced"]
+    cases = ["regression", "multi-label, balanced", "classification, balanced", "amounts of edges"]
+    cases += ["many links, rgat", "many links, hgt", "links, no layers"]
     (traces,) = on_device(1, trace_cases, lambda device: (cases, {"device": device}))
     for case, trace in zip(cases, traces, strict=True):
         assert_same(expected(case), [trace], case)

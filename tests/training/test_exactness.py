@@ -42,6 +42,42 @@ def sets():
     return graphs.with_sets(graphs.academic())
 
 
+def sparse_relations():
+    return graphs.add_task(graphs.knowledge(), "thing", torch.Generator().manual_seed(0))
+
+
+def on_edges(y):
+    data = graphs.with_edge_splits(graphs.academic(), graphs.WRITES)
+    data[graphs.WRITES].y = y
+    return data
+
+
+def edge_classes():
+    return on_edges(torch.arange(110) % 4)
+
+
+def edge_amounts():
+    return on_edges(torch.arange(110.0).sin())
+
+
+def edge_sets():
+    return on_edges((torch.arange(330.0).sin() > 0).view(110, 3).float())
+
+
+WRITES, LINKS = (
+    {"target": "writes", "negatives": 7, "dropout": 0.3},
+    {"task": "links", "negatives": 20, "fanout": (3, 2)},
+)
+PAIRS = {
+    **{f"links, {model}": (graphs.academic, WRITES | {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    **{f"many links, {model}": (graphs.knowledge, LINKS | {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    "links, no layers": (graphs.academic, WRITES | {"fanout": "none", "decoder": "dot", "learn": "paper"}),
+    "many links, no layers": (graphs.knowledge, LINKS | {"fanout": "none", "decoder": "distmult"}),
+    "links within a type": (graphs.academic, {"target": graphs.CITES, "fanout": (-1,), "model": models.sage_mean}),
+    "classes of edges": (edge_classes, {"target": "writes"}),
+    "amounts of edges": (edge_amounts, {"target": "writes", "fanout": (2,)}),
+    "sets of edges": (edge_sets, {"target": "writes", "fanout": "none"}),
+}
 FANOUTS = {1: (3,), 2: (3, 2), 3: (2, -1, 2)}
 SPLITTABLE = {
     **{
@@ -77,6 +113,9 @@ SPLITTABLE = {
         },
     ),
     "OGB's fanout and dense Adam": (graphs.academic, {"fanout_across": True, "dense_adam": True}),
+    "sparse relations, mean": (sparse_relations, {"model": models.sage_mean}),
+    "sparse relations, max": (sparse_relations, {"model": models.graph_max}),
+    **PAIRS,
 }
 UNSPLITTABLE = {
     **{
@@ -85,6 +124,7 @@ UNSPLITTABLE = {
     },
     "unfused, awkward": (graphs.awkward, {"model": models.unfused_rgcn}),
     "mixed convs": (graphs.academic, {"model": models.mixed}),
+    "many links, mixed convs": (graphs.knowledge, LINKS | {"model": models.unfused_rgcn}),
 }
 CASES = SPLITTABLE | UNSPLITTABLE
 A_FEW = [
@@ -95,6 +135,8 @@ A_FEW = [
     "mean, awkward",
     "rows beside features",
     "OGB's fanout and dense Adam",
+    "many links, rgcn",
+    "links, no layers",
 ]
 
 

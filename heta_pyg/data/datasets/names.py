@@ -5,11 +5,12 @@ from functools import partial
 from pathlib import Path
 
 from heta_pyg.data.dataset import Dataset
-from heta_pyg.data.datasets import hgb, igb, mag240m, ogbn_mag
+from heta_pyg.data.datasets import hgb, igb, mag240m, ogbl_biokg, ogbn_mag
 from heta_pyg.errors import HetaError, choices
 
 _READERS: dict[str, Callable[[Path, bool], Dataset]] = {
     ogbn_mag.NAME: ogbn_mag.read,
+    ogbl_biokg.NAME: ogbl_biokg.read,
     mag240m.NAME: mag240m.read,
     hgb.FREEBASE: partial(hgb.read, hgb.FREEBASE),
 }

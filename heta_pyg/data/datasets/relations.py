@@ -6,7 +6,6 @@ import numpy as np
 
 from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.schema import EdgeType
-from heta_pyg.kernels.hashing import sum_of_hashes
 
 
 def reverse_of(relation: EdgeType) -> EdgeType:
@@ -32,7 +31,7 @@ def both_ways(edges: Mapping[EdgeType, EdgeList]) -> dict[EdgeType, EdgeList]:
 
 def mirrors(one: EdgeList | CSC, other: EdgeList | CSC) -> bool:
     """Whether each holds the other's edges reversed, in any order."""
-    return len(one) == len(other) and _checksum(listed(one)) == _checksum(listed(other).reversed())
+    return len(one) == len(other) and listed(one).checksum() == listed(other).reversed().checksum()
 
 
 def before_undirected(edges: EdgeList) -> EdgeList | None:
@@ -55,7 +54,3 @@ def without_reverse(edges: Mapping[EdgeType, EdgeList | CSC]) -> list[EdgeType]:
         return any(mirrors(edges[other], edges[relation]) for other in opposite)
 
     return [relation for relation in edges if not has_reverse(relation)]
-
-
-def _checksum(edges: EdgeList) -> int:
-    return sum(int(sum_of_hashes(*chunk)) for chunk in edges.chunks()) % 2**64

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
-from heta_pyg.data.datasets import mag240m, ogbn_mag
+from heta_pyg.data.datasets import mag240m, ogbl_biokg, ogbn_mag
 from heta_pyg.data.datasets.offline import import_ogb
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import written_aside
@@ -23,6 +24,13 @@ def accuracy(benchmark: str | None, y_true: np.ndarray, y_pred: np.ndarray) -> f
     if benchmark == mag240m.NAME:
         return float(import_ogb("lsc").MAG240MEvaluator().eval({"y_true": y_true, "y_pred": y_pred})["acc"])
     return float(np.mean(y_true == y_pred))
+
+
+def ranks_by_ogb(true: Tensor, false: Tensor) -> Tensor:
+    """The rank of each true score among a row of false ones, by ogb's evaluator."""
+    evaluator = import_ogb("linkproppred").Evaluator(ogbl_biokg.NAME)
+    reciprocals = evaluator.eval({"y_pred_pos": true, "y_pred_neg": false})["mrr_list"]
+    return (2 / reciprocals.double()).round() / 2  # It gives float32, and a rank is a multiple of a half.
 
 
 def write_submission(folder: Path, split: str, y_pred: np.ndarray) -> Path:

@@ -1,6 +1,7 @@
-"""The ids that a caller asks about."""
+"""What a caller asks about: nodes or pairs of nodes, by the caller's own ids."""
 
 import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,76 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from heta_pyg.data.names import shown
-from heta_pyg.data.schema import NodeType
-from heta_pyg.data.tables.source import Source
-from heta_pyg.data.tables.table import Table, as_text
+from heta_pyg.data.names import shown, some_of
+from heta_pyg.data.pairs import DESTINATION, RELATION, SOURCE, Pairs, named_by, short_names
+from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.tables.source import Frame, Source
+from heta_pyg.data.tables.table import Column, Table, as_mask, as_text
 from heta_pyg.data.user_ids import IdIndex
 from heta_pyg.errors import HetaError
 
+_ENDS = {"src": SOURCE, "dst": DESTINATION}
+_BY_LENGTH = {1: ("src",), 2: ("src", "dst"), 3: ("src", "relation", "dst")}
 
-def read_cases(path: str | os.PathLike[str], node_type: NodeType, index: IdIndex) -> np.ndarray:
-    """The nodes that the column `id` of a table names, in its order."""
-    column = Table(Source((Path(path),)), ["id"], []).read()["id"]
+
+def find_nodes(cases: Any, node_type: NodeType, index: IdIndex) -> np.ndarray:
+    """The nodes with these ids: one, a sequence of them, a table with the column `id`, or the `Path` of one."""
+    if isinstance(cases, os.PathLike):
+        return _find(Table(Source((Path(cases),)), ["id"], []).read()["id"], node_type, index)
+    if _is_table(cases):
+        try:
+            cases = cases["id"]
+        except KeyError:
+            raise HetaError("The table of cases has no column 'id'. Rename the column, or give it alone.") from None
+    text = as_text(_as_array(cases), "id", "The cases")
+    numbers = index.find(text)
+    if (numbers < 0).any():
+        raise HetaError(f"{shown(text[int(numbers.argmin())].as_py())} {_unknown(node_type, numbers)}")
+    return numbers
+
+
+def find_pairs(
+    cases: Any, relations: Sequence[EdgeType], index_of: Callable[[NodeType], IdIndex], with_one_end: bool
+) -> Pairs:
+    """From a table of `src`, `relation` and `dst`, its `Path`, or such rows. An end that is to be found is -1."""
+    source = Source((Path(cases) if isinstance(cases, os.PathLike) else _as_frame(cases),))
+    wanted = [] if with_one_end else list(_ENDS)
+    columns = Table(source, wanted, [], optional=[*_ENDS, "relation"]).read()
+    if not (ends := [name for name in _ENDS if name in columns]):
+        raise HetaError(f"{source.files[0]} has no column 'src' or 'dst'. Name the one whose best links you want.")
+    is_given = {name: ~as_mask(pc.equal(columns[name].text(), "")) | (not with_one_end) for name in ends}
+    if with_one_end:
+        filled = np.sum(list(is_given.values()), axis=0)
+        columns[ends[-1]].refuse(filled != 1, "and --top takes `src` or `dst` in each row. Fill in just one of them.")
+    triples = np.full((len(columns[ends[0]].cells), 3), -1, np.int64)
+    triples[:, RELATION] = _relation_numbers(columns.get("relation"), relations, source)
+    pairs = Pairs(tuple(relations), triples)
+    for name in ends:
+        for node_type, places in pairs.by_type(_ENDS[name]):
+            rows = places[is_given[name][places]]
+            triples[rows, _ENDS[name]] = _find(columns[name].take(rows), node_type, index_of(node_type))
+    return pairs
+
+
+def _relation_numbers(column: Column | None, relations: Sequence[EdgeType], source: Source) -> np.ndarray | int:
+    known = f"Give one of {some_of(short_names(relations))}."
+    if column is None:
+        if len(relations) > 1:
+            raise HetaError(f"{source.files[0]} has no column 'relation', and the model answers for several. {known}")
+        return 0
+    names, numbers = column.text().dictionary_encode(), []
+    for place, name in enumerate(names.dictionary.to_pylist()):
+        matches = named_by(name, relations) or named_by(name.removeprefix("'"), relations) if name else relations
+        if len(matches) != 1:
+            problem = f"which is no relation that the model answers for. {known}"
+            if matches:
+                problem = f"which is ambiguous. Give one of {some_of(list(map(relation_name, matches)))}."
+            column.refuse(names.indices.to_numpy() == place, problem)
+        numbers.append(relations.index(matches[0]))
+    return np.array(numbers, np.int64)[names.indices.to_numpy()]
+
+
+def _find(column: Column, node_type: NodeType, index: IdIndex) -> np.ndarray:
     numbers = index.find(column.text())
     # A file of predictions has an apostrophe before each id that a spreadsheet would run.
     unknown = np.flatnonzero(numbers < 0)
@@ -27,26 +87,42 @@ def read_cases(path: str | os.PathLike[str], node_type: NodeType, index: IdIndex
     return numbers
 
 
-def find_ids(ids: Any, node_type: NodeType, index: IdIndex) -> np.ndarray:
-    """The nodes with these ids: one, a sequence of them, or a table with the column `id`."""
-    if isinstance(ids, dict | pa.Table) or hasattr(ids, "columns"):
-        try:
-            ids = ids["id"]
-        except KeyError:
-            raise HetaError("The table of cases has no column 'id'. Rename the column, or give it alone.") from None
-    listed = ids.to_pylist() if hasattr(ids, "to_pylist") else ids.tolist() if hasattr(ids, "tolist") else ids
-    listed = [listed] if isinstance(listed, str | int | float) else list(listed)
+def _is_table(cases: Any) -> bool:
+    return isinstance(cases, Mapping | pa.Table) or hasattr(cases, "columns")
+
+
+def _as_list(values: Any) -> list[Any]:
+    listed = values.to_pylist() if hasattr(values, "to_pylist") else values
+    listed = listed.tolist() if hasattr(listed, "tolist") else listed
+    return [listed] if isinstance(listed, str | int | float) else list(listed)
+
+
+def _as_array(ids: Any) -> pa.Array:
+    listed = _as_list(ids)
     if any(isinstance(each, bool) for each in listed):
         raise HetaError("The cases are a mask. Give the ids that it marks, such as mask.nonzero().flatten().")
     try:
-        cells = pa.array(listed)
+        return pa.array(listed)
     except (pa.ArrowException, OverflowError):  # Numbers and text together, or objects such as UUIDs.
-        cells = pa.array(map(str, listed))
-    text = as_text(cells, "id", "The cases")
-    numbers = index.find(text)
-    if (numbers < 0).any():
-        raise HetaError(f"{shown(text[int(numbers.argmin())].as_py())} {_unknown(node_type, numbers)}")
-    return numbers
+        return pa.array(None if each is None else str(each) for each in listed)
+
+
+def _as_frame(cases: Any) -> Frame:
+    if not _is_table(cases):
+        rows = [row if isinstance(row, tuple | list) else (row,) for row in _as_list(cases)]
+        lengths = set(map(len, rows)) or {2}
+        if len(lengths) > 1 or not lengths <= _BY_LENGTH.keys():
+            raise HetaError("Each case must be (src, dst) or (src, relation, dst). For an edge_index, give its .T.")
+        cases = {name: [row[place] for row in rows] for place, name in enumerate(_BY_LENGTH[lengths.pop()])}
+    if isinstance(cases, Mapping):
+        arrays = {name: _as_array(values) for name, values in cases.items()}
+        count = max(map(len, arrays.values()), default=0)
+        if any(len(array) not in (1, count) for array in arrays.values()):
+            raise HetaError("The columns of the cases differ in length. Give each a value for every case, or just one.")
+        cases = pa.table(
+            {n: array if len(array) == count else pa.repeat(array[0], count) for n, array in arrays.items()}
+        )
+    return Frame("The table of cases", cases, id(cases))
 
 
 def _unknown(node_type: NodeType, numbers: np.ndarray) -> str:

@@ -1,12 +1,14 @@
 """Reading the rows of a table that refer to nodes, and accounting for each row that is left out."""
 
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heta_pyg.data.names import shown
-from heta_pyg.data.schema import NodeType, relation_name
+from heta_pyg.data.pairs import places_by_value
+from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.tables.ids import EMPTY, UNKNOWN, NodeIds, key_column
 from heta_pyg.data.tables.lists import split_cells
 from heta_pyg.data.tables.spec import EdgeSpec
@@ -56,8 +58,33 @@ class Linker:
             notes.append(f"Left out {self.empty:,} {of_all} for a missing id, such as {self.first_empty}.")
 
 
-def read_edges(table: Table, edge: EdgeSpec, ids: Mapping[NodeType, NodeIds], notes: list[str]) -> dict[str, Pieces]:
-    """By the name of their relation. Only one batch is ever held as text."""
+@dataclass(frozen=True)
+class ReadEdges:
+    """One entry's edges, by the name of their relation.
+
+    Attributes:
+        columns: The label and the split, if they were asked for.
+        rows: With those, each edge's place in them.
+    """
+
+    edge: EdgeSpec
+    pieces: dict[str, Pieces]
+    columns: Mapping[str, Column]
+    rows: Mapping[str, np.ndarray]
+
+    def relations(self) -> list[EdgeType]:
+        """With their reverses."""
+        return [relation for name in self.pieces for relation in self.edge.relations(name)]
+
+    def rows_of(self, relation: EdgeType) -> np.ndarray:
+        is_forward = relation[1] in self.pieces and relation == self.edge.relations(relation[1])[0]
+        return self.rows.get(relation[1] if is_forward else relation[1].removeprefix("rev_"), np.empty(0, np.int64))
+
+
+def read_edges(
+    table: Table, edge: EdgeSpec, ids: Mapping[NodeType, NodeIds], kept: Sequence[str], notes: list[str]
+) -> ReadEdges:
+    """Unless some columns are to be `kept`, only one batch is ever held as text."""
     file, ends = table.source.files[0], [ids[end.node_type] for end in edge.ends]
     what = (
         f"the relations in {edge.name!r}"
@@ -67,28 +94,43 @@ def read_edges(table: Table, edge: EdgeSpec, ids: Mapping[NodeType, NodeIds], no
     names = NodeIds.to_be_met(edge.name)
     linker = Linker(what, table.source.drop_unknown_ids)
     pieces: dict[int, Pieces] = {}
+    places: dict[int, np.ndarray] = {}
+    columns: dict[str, Column] = {}
 
     def batch_rows() -> int:
+        if kept:
+            return sys.maxsize
         # A type that gains ids is indexed anew for each batch. Batches at least as long as it keep the time linear.
         return max(BATCH_ROWS, *(0 if each.closed else len(each) for each in ends))
 
     for columns in table.batches(batch_rows, is_id=lambda word: any(each.is_listed(word) for each in ends)):
-        numbers, whole = linker.link(list(zip([*ends, names], _one_key_a_row(edge, columns, notes), strict=False)))
+        keys = _one_key_a_row(edge, columns, notes)
+        numbers, whole = linker.link(list(zip([*ends, names], keys, strict=False)))
         if len(names) > MAX_RELATIONS:
             raise HetaError(
                 f"{file}: column {edge.name!r} passes the limit of {MAX_RELATIONS:,} relations. "
                 f"Check that it is the right column, or give `relation` one name."
             )
-        for number, rows in _rows_by_value(numbers[2], whole) if edge.is_named_by_column else [(0, whole)]:
+        linked = np.flatnonzero(whole)
+        for number, some in places_by_value(numbers[2][linked]) if edge.is_named_by_column else [(0, slice(None))]:
+            rows = linked[some]
             pieces.setdefault(number, []).append((numbers[0][rows], numbers[1][rows]))
+            if kept:
+                places[number] = rows if keys[0].rows is None else keys[0].rows[rows]
     linker.finish(notes)
     if not linker.rows:
         notes.append(f"{file.name} has no rows, so there are no edges for {what}.")
-    if not edge.is_named_by_column:
-        return {edge.name: pieces.get(0, [])}
-    notes += names.doubts("relations")
-    places, in_order = names.places_when_sorted(), names.sorted_ids().to_pylist()
-    return {in_order[places[number]]: pieces[number] for number in sorted(pieces, key=places.__getitem__)}
+    number_of = {edge.name: 0}
+    if edge.is_named_by_column:
+        notes += names.doubts("relations")
+        by_name = zip(names.sorted_ids().to_pylist(), np.argsort(names.places_when_sorted()).tolist(), strict=True)
+        number_of = {name: number for name, number in by_name if number in pieces}
+    return ReadEdges(
+        edge,
+        {name: pieces.get(number, []) for name, number in number_of.items()},
+        {name: columns[name] for name in kept if name in columns},
+        {name: places[number] for name, number in number_of.items() if number in places},
+    )
 
 
 def _one_key_a_row(edge: EdgeSpec, columns: Mapping[str, Column], notes: list[str]) -> list[Column]:
@@ -101,13 +143,6 @@ def _one_key_a_row(edge: EdgeSpec, columns: Mapping[str, Column], notes: list[st
         keys = [key.take(rows) for key in keys]
         keys[place] = replace(keys[place], cells=items)
     return keys
-
-
-def _rows_by_value(values: np.ndarray, wanted: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    rows = np.flatnonzero(wanted)
-    rows = rows[np.argsort(values[rows], kind="stable")]
-    distinct, starts = np.unique(values[rows], return_index=True)
-    return list(zip(distinct.tolist(), np.split(rows, starts[1:]), strict=False))
 
 
 def _describe_unknown(ids: NodeIds, column: Column, index: int) -> str:

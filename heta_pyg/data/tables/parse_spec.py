@@ -1,11 +1,13 @@
 """From a `graph.yaml` to a `GraphSpec`, checked before any table is read."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+from heta_pyg.data.edge_labels import is_about_edges
 from heta_pyg.data.labels import KINDS as LABEL_KINDS
+from heta_pyg.data.labels import LINK
 from heta_pyg.data.names import folded, one_slip_apart
 from heta_pyg.data.reading import Reading
 from heta_pyg.data.schema import NodeType, relation_name
@@ -17,14 +19,17 @@ from heta_pyg.errors import HetaError, NothingToLearnError, choices
 
 KINDS = ("number", "category", "list", "date", "vector")
 _NODE_KEYS = ("id", "features", "learn", "references", "label", "split", "reverse", *TABLE_KEYS)
+_EDGE_KEYS = ("relation", "src", "dst", "reverse", "predict", "label", "split", *TABLE_KEYS)
 _OWN_LABEL_KEYS = ("column", "kind", "classes", *CELL_SETTINGS)
 Keys = dict[str, Entry]
 
 
 def parse_spec(root: Entry, folder: Path, reading: Reading) -> GraphSpec:
     """Paths start at `folder`."""
-    top = root.keys("the file", ("nodes", "edges", "reverse", *SETTINGS), required=["nodes"])
-    node_entries = top["nodes"].mapping("`nodes`")
+    top = root.keys("the file", ("nodes", "edges", "reverse", *SETTINGS))
+    if not top.keys() & {"nodes", "edges"}:
+        raise root.error("the file has no `nodes` and no `edges`. List the tables under them.")
+    node_entries = top["nodes"].mapping("`nodes`") if "nodes" in top else {}
     parser = _Parser(folder, top, list(node_entries), reading)
     nodes = {}
     placed_edges: list[tuple[EdgeSpec, Entry]] = []
@@ -41,14 +46,34 @@ def parse_spec(root: Entry, folder: Path, reading: Reading) -> GraphSpec:
         if name not in nodes and name not in in_edges:
             raise entry.error(f"node type {name!r} has no table and is in no edge. Give it a `file` and an `id`.")
 
-    if not reading.trains and reading.target is not None:
+    place = top.get("nodes", root)
+    if _is_about_edges(nodes, edges, reading, place):
+        spec = GraphSpec(nodes, edges, None, None)
+        labels = [edge.label for edge in edges if edge.label and reading.trains and reading.kind != LINK]
+    elif not reading.trains and reading.target is not None:
         return GraphSpec(nodes, edges, reading.target, nodes[reading.target].label if reading.target in nodes else None)
-    target, label = _choose_label(nodes, reading.target, top["nodes"])
-    for name, node in nodes.items():
-        _check_no_leak(label, node.source, node.feature_columns, node_entries[name], "a feature")
-    for edge, entry in placed_edges:
-        _check_no_leak(label, edge.source, edge.columns, entry, "an end of an edge, or its relation")
-    return GraphSpec(nodes, edges, target, label)
+    else:
+        target, label = _choose_label(nodes, reading.target, place)
+        spec, labels = GraphSpec(nodes, edges, target, label), [label]
+    for label in labels:
+        for name, node in nodes.items():
+            _check_no_leak(label, node.source, node.feature_columns, node_entries[name], "a feature")
+        for edge, entry in placed_edges:
+            _check_no_leak(label, edge.source, edge.columns, entry, "an end of an edge, or its relation")
+    return spec
+
+
+def _is_about_edges(nodes: dict[NodeType, NodeSpec], edges: Sequence[EdgeSpec], reading: Reading, entry: Entry) -> bool:
+    labelled, marked = [name for name, node in nodes.items() if node.label], [e for e in edges if e.is_marked]
+    if reading.target is None and reading.kind != LINK and marked:
+        with_labels = [edge for edge in marked if edge.label]
+        if labelled or (with_labels and len(marked) > 1):
+            targets = [*labelled, *(relation_name(edge.relations(edge.name)[0]) for edge in marked)]
+            raise entry.error(f"{', '.join(map(repr, targets))} can each be predicted. Choose one with --target.")
+        return True
+    if reading.relations and not reading.asked:  # A model of nodes.
+        return False
+    return is_about_edges(reading, {*nodes, *(end.node_type for edge in edges for end in edge.ends)})
 
 
 def _choose_label(nodes: dict[NodeType, NodeSpec], target: str | None, entry: Entry) -> tuple[NodeType, Label]:
@@ -56,7 +81,10 @@ def _choose_label(nodes: dict[NodeType, NodeSpec], target: str | None, entry: En
     if target in nodes and not labels:
         raise NothingToLearnError(f"{entry.place}: {target!r} has no `label`. Name the column to predict.")
     if not labels:
-        raise entry.error("no node type has a `label`. Name the column to predict, as in `label: churned`.")
+        raise entry.error(
+            "no node type has a `label`. Name the column to predict, as in `label: churned`, "
+            "or give an edge `predict: true`."
+        )
     if target is None and len(labels) > 1:
         raise entry.error(f"{', '.join(map(repr, labels))} each have a label. Choose one with --target.")
     if target is not None and target not in labels:
@@ -111,14 +139,18 @@ class _Parser:
             yield EdgeSpec(node.source, name, (End(node_type, node.id), other), self._has_reverse(keys)), entry
 
     def edge(self, entry: Entry) -> EdgeSpec:
-        keys = entry.keys(
-            "this edge", ("relation", "src", "dst", "reverse", *TABLE_KEYS), ("file", "relation", "src", "dst")
-        )
+        keys = entry.keys("this edge", _EDGE_KEYS, ("file", "relation", "src", "dst"))
         ends = self._end(keys["src"], "`src`"), self._end(keys["dst"], "`dst`")
         name = keys["relation"]
         if by_column := isinstance(name.value, dict):
             name = name.keys("`relation`", ["column"], required=["column"])["column"]
-        return EdgeSpec(self._source(keys), name.text("`relation`"), ends, self._has_reverse(keys), by_column)
+        source = self._source(keys)
+        label = self._any_label(keys["label"], keys, None) if "label" in keys else None
+        is_predicted = "predict" in keys and keys["predict"].flag("`predict`")
+        if is_predicted and label:
+            raise entry.error("`predict` asks whether an edge exists, and `label` what it holds. Keep one of them.")
+        edge = EdgeSpec(source, name.text("`relation`"), ends, self._has_reverse(keys), by_column)
+        return replace(edge, is_predicted=is_predicted, label=label, split=_split(keys, source))
 
     def _has_reverse(self, own: Keys) -> bool:
         reverse = (self.top | own).get("reverse")
@@ -153,7 +185,7 @@ class _Parser:
                 features.append(Feature(name, None))
         return features
 
-    def _any_label(self, entry: Entry, table: Keys, key: Key) -> Label | None:
+    def _any_label(self, entry: Entry, table: Keys, key: Key | None) -> Label | None:
         try:
             return self._label(entry, table, key)
         except HetaError:  # Such as a table of labels that later data does not have.
@@ -161,17 +193,18 @@ class _Parser:
                 raise
             return None
 
-    def _label(self, entry: Entry, table: Keys, key: Key) -> Label:
+    def _label(self, entry: Entry, table: Keys, key: Key | None) -> Label:
+        """`key` is None for an edge, whose label is in its own table."""
         if not isinstance(entry.value, dict):
             return Label(entry.text("`label`"), self._source(table))
-        known = dict.fromkeys((*_OWN_LABEL_KEYS, "id", "split", *TABLE_KEYS))
+        known = dict.fromkeys((*_OWN_LABEL_KEYS, *(() if key is None else ("id", "split", *TABLE_KEYS))))
         keys = entry.keys("`label`", known, required=["column"])
         column = keys["column"].text("`column`")
         kind = keys["kind"].one_of("a label's `kind`", LABEL_KINDS) if "kind" in keys else None
         classes = _classes(keys["classes"]) if "classes" in keys else None
         if "table" in keys:  # Of the node type's own database, unless it names another.
             keys = {"file": table["file"]} | keys
-        if "file" not in keys:
+        if key is None or "file" not in keys:
             if misplaced := [name for name in keys if name not in _OWN_LABEL_KEYS]:
                 raise entry.error(
                     f"`label` has `{misplaced[0]}` and no `file`. Add the file, or move it to the node type."

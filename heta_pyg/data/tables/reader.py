@@ -14,6 +14,7 @@ from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import Labels
 from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.schema import NodeType
+from heta_pyg.data.tables.asked_edges import edge_labels
 from heta_pyg.data.tables.features import features_as_trained, fit_features
 from heta_pyg.data.tables.ids import NodeIds, key_column
 from heta_pyg.data.tables.labels import has_label, join_labels, read_labels
@@ -51,7 +52,7 @@ def _read(spec: GraphSpec, reading: Reading) -> Dataset:
     surprises: list[str] = []
     # Every header is checked first, so that a mistyped column does not wait for the large tables before it.
     node_tables = {name: _node_table(spec, name, reading, notes) for name in spec.nodes}
-    edge_tables = [Table(edge.source, edge.columns, notes) for edge in spec.edges]
+    edge_tables = [_open(edge.source, edge.columns, spec.for_task(edge), reading, notes) for edge in spec.edges]
 
     nodes, user_ids, features, encodings, labels = {}, {}, {}, {}, None
     for name, node in spec.nodes.items():
@@ -66,14 +67,17 @@ def _read(spec: GraphSpec, reading: Reading) -> Dataset:
         if matrix is not None:
             features[name], encodings[name] = matrix, encoded_by
         if name == spec.target:
-            labels = _labels(spec, columns, nodes[name], reading, notes)
-    edges = read_relations(spec, edge_tables, nodes, reading.relations, notes)
+            labels = _labels(spec, columns, nodes[name], replace(reading, target=name), notes)
+    edges, entries = read_relations(spec, edge_tables, nodes, reading.relations, notes)
     user_ids |= {name: each.sorted_ids() for name, each in nodes.items() if not each.closed}
 
     graph = Graph.build({name: len(each) for name, each in nodes.items()}, features, edges)
     graph = graph.with_learned_rows([name for name, node in spec.nodes.items() if node.learn])
+    if spec.target is None:
+        labels = edge_labels(spec, entries, graph, reading, notes)
+    elif labels is None:
+        labels = Labels.unknown(spec.target, len(nodes.get(spec.target, ())))
     pa.default_memory_pool().release_unused()
-    labels = labels or Labels.unknown(spec.target, len(nodes.get(spec.target, ())))
     told = tuple(dict.fromkeys(notes))
     return Dataset(graph, labels, told, ids=user_ids, encodings=encodings, surprises=tuple(surprises))
 
@@ -103,11 +107,11 @@ def _open(source: Source, wanted: list[str], for_task: list[str], reading: Readi
 
 
 def _labels(spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, reading: Reading, notes: list[str]) -> Labels:
-    split = spec.nodes[spec.target].split
+    split = spec.nodes[nodes.node_type].split
     if reading.trains:
         return _with_splits(_read_labels(spec, own, nodes, reading, notes), split, own, True, notes)
     # Answers need neither labels nor splits, so nothing about those may stand in their way.
-    labels = Labels.unknown(spec.target, len(nodes))
+    labels = Labels.unknown(nodes.node_type, len(nodes))
     with suppress(HetaError):
         labels = _read_labels(spec, own, nodes, reading, [])
     with suppress(HetaError):
@@ -121,8 +125,8 @@ def _read_labels(spec: GraphSpec, own: dict[str, Column], nodes: NodeIds, readin
         for_task = [label.column, *([label.split.column] if label.split else [])]
         columns = _open(label.source, list(label.id), for_task, reading, notes).read()
     if label is None or label.column not in columns:
-        return Labels.unknown(spec.target, len(nodes))
-    reading = replace(reading, target=spec.target, kind=reading.kind or label.kind)
+        return Labels.unknown(nodes.node_type, len(nodes))
+    reading = replace(reading, kind=reading.kind or label.kind)
     labels = read_labels(replace(columns[label.column], source=label.source), label.classes, reading, notes)
     if label.id is None:
         return labels

@@ -72,6 +72,13 @@ class EdgeSpec:
     ends: tuple[End, End]
     has_reverse: bool
     is_named_by_column: bool = False
+    is_predicted: bool = False
+    label: Label | None = None
+    split: Split | None = None
+
+    @property
+    def is_marked(self) -> bool:
+        return self.is_predicted or self.label is not None
 
     @property
     def columns(self) -> list[str]:
@@ -85,7 +92,13 @@ class EdgeSpec:
 
 @dataclass(frozen=True)
 class GraphSpec:
+    """With no `target`, it is edges that are asked about."""
+
     nodes: dict[NodeType, NodeSpec]
     edges: tuple[EdgeSpec, ...]
-    target: NodeType
+    target: NodeType | None
     label: Label | None
+
+    def for_task(self, edge: EdgeSpec) -> list[str]:
+        """The columns of an entry that say what may be asked of its edges."""
+        return [each.column for each in (edge.label, edge.split) if each and self.target is None]

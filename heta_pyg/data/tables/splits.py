@@ -15,7 +15,9 @@ from heta_pyg.errors import NothingToLearnError
 Masks = dict[str, np.ndarray]
 
 
-def read_splits(split: Split, column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool) -> Masks:
+def read_splits(
+    split: Split, column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool, of_edges: bool = False
+) -> Masks:
     """Which rows each split has."""
     masks, table = _by_word(column) if split.starts is None else _by_date(split, column), column.source.files[0]
     if needs_training and not (masks["train"] & labelled).any():
@@ -30,9 +32,10 @@ def read_splits(split: Split, column: Column, labelled: np.ndarray, notes: list[
             f"{table.name}: column {column.name!r} is empty in {unused:,} of the labelled rows, so no split has them."
         )
     if split.starts:
+        divided, others = ("these edges", "other ") if of_edges else ("the labels", "")
         notes.append(
-            f"{table.name}: the dates in {column.name!r} divide only the labels. The model still reads every row of "
-            f"every table, later ones too."
+            f"{table.name}: the dates in {column.name!r} divide only {divided}. The model still reads every row of "
+            f"every {others}table, later ones too."
         )
     return masks
 
