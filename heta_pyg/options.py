@@ -27,12 +27,13 @@ _CHOICES = {
     "precision": ("fp32", "bf16", "fp64"),
     "eval": ("full", "sampled"),
     "cache_policy": CACHE_POLICIES,
+    "temporal_strategy": ("uniform", "last"),
     "decoder": ("dot", "cosine", "distmult", "complex"),
 }
 _COUNTS = ("hidden", "embed_dim", "heads", "batch_size", "epochs", "max_steps", "patience", "parts", "checkpoint_every")
 # The options that shape a plan. A partition folder remembers them.
 PLAN_OPTIONS = (
-    *("recipe", "target", "task"),
+    *("recipe", "target", "task", "time_attr"),
     *("model", "fanout", "hidden", "embed_dim", "learn", "heads", "batch_size", "metapaths", "answer_hops"),
 )
 # The options that a model's weights depend on, beside the number of layers.
@@ -53,7 +54,7 @@ SHAPE_OPTIONS = (
 MODEL_OPTIONS = (
     *PLAN_OPTIONS,
     *("metric", "balance", "lr", "weight_decay", "dropout", "seed", "untied", "precision"),
-    *("prepare", "fanout_across", "dense_adam", "lr_decay", "decoder", "negatives"),
+    *("prepare", "fanout_across", "dense_adam", "lr_decay", "decoder", "negatives", "temporal_strategy"),
 )
 
 
@@ -70,6 +71,8 @@ class Options:
     balance: bool = False
     decoder: str | None = None
     negatives: int | None = None
+    time_attr: str | None = None
+    temporal_strategy: str | None = None
 
     model: Any = "rgcn"
     fanout: tuple[int, ...] = DEFAULT_FANOUT
@@ -109,6 +112,7 @@ class Options:
     dense_adam: bool = False
     answer_hops: int | None = None
     lr_decay: Sequence[float] | None = None
+    preferred_metric: str | None = None
     enough_steps: int = SMALL_DATA_STEPS
     evals_per_epoch: int = 1
     stop_accuracy: float | None = None
@@ -193,7 +197,9 @@ def make_options(
     for name in values.keys() - OPTION_NAMES:
         raise HetaError(f"There is no option {name!r}. {choices(name, OPTION_NAMES)}")
     values |= {name: parse_size(name, values[name]) for name in ("cache_size", "max_part_size") if name in values}
-    values |= {name: _plain_name(values[name]) for name in ("task", "metric", "decoder") if name in values}
+    values |= {
+        name: _plain_name(values[name]) for name in ("task", "metric", "decoder", "temporal_strategy") if name in values
+    }
     values |= {"target": _parse_target(values["target"])} if "target" in values else {}
     learn = values.get("learn", ())
     values["learn"] = tuple(sorted({learn} if isinstance(learn, str) else set(learn)))
@@ -210,7 +216,7 @@ def parse_size(name: str, size: object) -> int:
 
 def _plain_name(name: object) -> str:
     """People write names in capitals and with hyphens too, as in `ROC-AUC`."""
-    return str(name).lower().replace("-", "_").replace("multi_", "multi")
+    return str(name).lower().replace("-", "_").replace("multi_", "multi").replace("latest", "last")
 
 
 def _parse_target(target: Any) -> str:

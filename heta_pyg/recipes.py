@@ -99,7 +99,11 @@ RECIPES = {
     ),
     "triples": Recipe(
         {"task": "links", "decoder": "complex", "fanout": (), "embed_dim": 256, "dropout": 0.3}
-        | {"negatives": 1024, "batch_size": 1024, "lr": 0.01, "enough_steps": 8000}
+        | {"negatives": 1024, "batch_size": 1024, "lr": 0.005, "enough_steps": 10_000}
+    ),
+    "relbench": Recipe(
+        {"model": "heta_pyg.models:NormedRGCN", "preferred_metric": "mae", "temporal_strategy": "uniform"}
+        | {"fanout": (64, 32), "hidden": 64, "dropout": 0.2, "batch_size": 512, "lr": 0.003, "epochs": 10}
     ),
     "heta-paper": Recipe(
         _TWO_SMALL_LAYERS | {"prepare": "reverses", "heads": 4}, by_benchmark={"igb-het": {"batch_size": 4096}}

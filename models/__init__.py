@@ -3,7 +3,18 @@
 from .hgt import HGT, NormedHGT
 from .mag240m import MAG240MRGAT, MAG240MRSAGE
 from .rgat import RGAT, MLPerfRGAT
-from .rgcn import RGCN
+from .rgcn import RGCN, NormedRGCN
 from .sehgnn import LargeSeHGNN, SeHGNN
 
-__all__ = ["HGT", "MAG240MRGAT", "MAG240MRSAGE", "RGAT", "RGCN", "LargeSeHGNN", "MLPerfRGAT", "NormedHGT", "SeHGNN"]
+__all__ = [
+    "HGT",
+    "MAG240MRGAT",
+    "MAG240MRSAGE",
+    "RGAT",
+    "RGCN",
+    "LargeSeHGNN",
+    "MLPerfRGAT",
+    "NormedHGT",
+    "NormedRGCN",
+    "SeHGNN",
+]

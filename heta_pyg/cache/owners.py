@@ -89,3 +89,20 @@ def add_up(pieces: Sequence[tuple[np.ndarray, Tensor]]) -> tuple[np.ndarray, Ten
     for index, (_, grad) in zip(indices, pieces, strict=True):
         total.index_add_(0, index, grad)
     return ids, total
+
+
+def add_repeats(ids: np.ndarray, grad: Tensor) -> tuple[np.ndarray, Tensor]:
+    """The same for one piece whose repeats are mostly at its start. It moves only those rows, within `grad`."""
+    places, last = np.arange(len(ids)), np.empty(ids.max(initial=0) + 1, np.int64)
+    last[ids] = places
+    if not len(repeats := np.flatnonzero(last[ids] != places)):
+        return ids, grad
+
+    def index(numbers: np.ndarray) -> Tensor:
+        return torch.from_numpy(numbers).to(grad.device)
+
+    grad.index_add_(0, index(last[ids[repeats]]), grad.index_select(0, index(repeats)))
+    kept = np.delete(places, repeats)
+    moved = kept[kept < repeats[-1]]
+    grad[len(repeats) : repeats[-1] + 1] = grad.index_select(0, index(moved))
+    return ids[kept], grad[len(repeats) :]

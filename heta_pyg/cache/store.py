@@ -45,12 +45,14 @@ class Request:
 
     Attributes:
         by_tiers: `ids` by the names of the tiers that are read for them.
+        times: In a timed graph, those of each type's first rows.
     """
 
     ids: Mapping[NodeType, np.ndarray]
     by_tiers: Mapping[str, np.ndarray] = field(default_factory=dict)
     asked: dict[str, owners.Asked] = field(default_factory=dict)
     staged: dict[str, Staged] = field(default_factory=dict)
+    times: Mapping[NodeType, np.ndarray] = field(default_factory=dict)
 
     def served(self, name: str) -> np.ndarray:
         """The ids that this rank reads from its own tiers."""
@@ -79,7 +81,7 @@ class InputStore:
         self.tiered = device.type != "cpu" or settings.cache_size is not None
         self.budget = cache_budget(settings.cache_size, device) if self.tiered else 0
         self.shares = Shares({}, {})
-        self._is_streamed = graph.is_streamed
+        self._is_streamed, self._times = graph.is_streamed, graph.times
         self._owners = placement.local_team(ranks.rank)
         self._learned = [node_type for node_type, nodes in graph.schema.nodes.items() if nodes.has_learned_rows]
         self._beside = {t: f"{t} (features)" for t, nodes in graph.schema.nodes.items() if nodes.learn}
@@ -118,12 +120,13 @@ class InputStore:
         for node_type in self._beside.keys() & inputs.keys():
             sides = inputs.pop(self._beside[node_type]), inputs[node_type]
             inputs[node_type] = self._as_input(torch.cat([side[:].detach() for side in sides], dim=1), learned=True)
-        return inputs
+        return inputs | self._without_the_future(request, inputs)
 
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
         for node_type in self._learned:
-            pieces = [(ids.get(node_type, np.empty(0, np.int64)), self._gradient(inputs.get(node_type)))]
+            own = ids.get(node_type, np.empty(0, np.int64)), self._gradient(inputs.get(node_type))
+            pieces = [own if self._times is None else owners.add_repeats(*own)]
             if node_type in self._on_several_ranks:
                 peers = self.placement.with_same_rows(node_type, self.ranks.rank)
                 local_teams = {tuple(self.placement.local_team(peer)) for peer in peers}
@@ -151,6 +154,20 @@ class InputStore:
         yield
         for tiers, hits, reads in counts:
             tiers.hits, tiers.reads = hits, reads
+
+    def _without_the_future(
+        self, request: Request, inputs: Mapping[NodeType, Tensor | Rows]
+    ) -> dict[NodeType, Tensor | Rows]:
+        """A seed that is asked about before its own time has no features yet."""
+        blanked, nodes = {}, self.placement.plan.schema.nodes
+        for node_type, times in request.times.items():
+            own = self._times.nodes.get(node_type) if self._times and nodes[node_type].width else None
+            if own is not None and (is_early := own[request.ids[node_type][: len(times)]] > times).any():
+                rows = inputs[node_type][:].detach().clone()
+                features = rows[: len(times), : nodes[node_type].width]
+                features.masked_fill_(torch.from_numpy(is_early[:, None]).to(rows.device), 0)
+                blanked[node_type] = self._as_input(rows, node_type in self.tables)
+        return blanked
 
     def _as_input(self, copied: Tensor, learned: bool) -> Tensor | Rows:
         if self.device.type != "cpu":

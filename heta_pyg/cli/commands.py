@@ -51,10 +51,12 @@ def train(
     recipe: p.Recipe = None,
     target: p.Target = None,
     task: p.Task = None,
+    time_attr: p.TimeAttr = None,
     metric: p.Metric = None,
     balance: p.Balance = None,
     decoder: p.Decoder = None,
     negatives: p.Negatives = None,
+    temporal_strategy: p.TemporalStrategy = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -113,6 +115,7 @@ def plan(
     recipe: p.Recipe = None,
     target: p.Target = None,
     task: p.Task = None,
+    time_attr: p.TimeAttr = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -150,6 +153,7 @@ def partition(
     recipe: p.Recipe = None,
     target: p.Target = None,
     task: p.Task = None,
+    time_attr: p.TimeAttr = None,
     model: p.Model = None,
     fanout: p.Fanout = None,
     hidden: p.Hidden = None,
@@ -185,7 +189,7 @@ def predict(
     ] = None,
     data: Annotated[str | None, typer.Option(help="Later or other DATA. By default the run's, as it is now.")] = None,
     cases: Annotated[
-        Path | None, typer.Option(help="A table of what to answer for: the column id, or src, relation and dst.")
+        Path | None, typer.Option(help="A table of what to answer for: id, id and time, or src, relation and dst.")
     ] = None,
     top: Annotated[
         int | None, typer.Option(help="For links, the K best new ones of each src or dst.", metavar="K", min=1)

@@ -51,6 +51,12 @@ Decoder = Annotated[
     str | None, _option("Scores a link: dot, cosine, distmult or complex.", _TASK, "what suits the relations")
 ]
 Negatives = Annotated[int | None, _option("False ends that a batch of links is set against.", _TASK, 1024)]
+TimeAttr = Annotated[
+    str | None, _option("Read a HeteroData as of each node's time in this attribute.", _TASK, metavar="NAME")
+]
+TemporalStrategy = Annotated[
+    str | None, _option("Which earlier neighbors a fanout takes: uniform, or the last.", _TASK, "uniform")
+]
 
 Model = Annotated[str | None, _option("rgcn, rgat, hgt, sehgnn, or your own as pkg.mod:Class.", _MODEL, Options.model)]
 Fanout = Annotated[

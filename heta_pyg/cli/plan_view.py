@@ -69,7 +69,7 @@ def _census(problem: Problem) -> tuple[Census, str]:
     """The best count of a step's sample that is quick to make, and what it comes from."""
     graph, settings, seed = problem.dataset.graph, problem.options.pick(PlanSettings), problem.options.seed
     order = problem.task.training_order(seed, epoch=0)
-    if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph) or not len(order):
+    if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph) or not len(order) or graph.times:
         return counted_census(settings), "counts"
     return sampled_census(graph, settings, lambda size: problem.task.seeds(order[:size]), seed), "one sampled batch"
 

@@ -21,6 +21,7 @@ def conform(dataset: Dataset, trained: Dataset) -> tuple[Dataset, list[str]]:
     schema, earlier = dataset.graph.schema, trained.graph.schema
     _check_complete(schema, earlier)
     _check_question(dataset, trained)
+    _check_times(dataset, trained)
     told, recoders = [*dataset.surprises, *_left_out(schema, earlier)], {}
     for node_type, encodings in (trained.encodings or {}).items():
         own = (dataset.encodings or {}).get(node_type, [])
@@ -35,7 +36,9 @@ def conform(dataset: Dataset, trained: Dataset) -> tuple[Dataset, list[str]]:
     nodes_now = {
         t: replace(schema.nodes[t], width=nodes.width, learn=nodes.learn) for t, nodes in earlier.nodes.items()
     }
-    graph = dataset.graph.narrowed(Schema(nodes_now, {r: schema.edges[r] for r in earlier.edges}), recoders)
+    graph = dataset.graph.narrowed(
+        Schema(nodes_now, {r: schema.edges[r] for r in earlier.edges}, earlier.timed), recoders
+    )
     ids = {node_type: ids for node_type, ids in dataset.ids.items() if node_type in earlier.nodes}
     labels = _with_classes_of(trained.labels, dataset.labels)
     withheld = dataset.withheld and dataset.withheld.within(earlier.edges)
@@ -62,6 +65,20 @@ def _check_question(dataset: Dataset, trained: Dataset) -> None:
             f"This partition asks about {dataset.labels.owner}, and the model answers for {trained.labels.owner}. "
             f"Give the graph that it was made from."
         )
+
+
+def _check_times(dataset: Dataset, trained: Dataset) -> None:
+    """A row must never pass for always known because its time was left out."""
+    now, then = dataset.graph.schema, trained.graph.schema
+    if (now.timed is None) != (then.timed is None):
+        has, lacks = ("this data", "the model's") if then.timed is None else ("the model's data", "this data")
+        raise HetaError(f"The cases of {has} have times, and those of {lacks} have none. Give the data as it was then.")
+    for relation in set(now.timed or ()) ^ set(then.timed or ()):
+        if relation in then.edges and now.edges[relation]:
+            change = "has no time, and had one" if relation in (then.timed or ()) else "has a time, and had none"
+            raise HetaError(
+                f"{relation_name(relation)!r} {change} in training. Give the same times as then, {_OR_ANEW}."
+            )
 
 
 def _check_complete(schema: Schema, earlier: Schema) -> None:

@@ -12,7 +12,8 @@ from heta_pyg.data.graph import Graph
 from heta_pyg.data.labels import SPLITS, Labels
 from heta_pyg.data.mirrors import Withheld
 from heta_pyg.data.pairs import Pairs
-from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema
+from heta_pyg.data.times import Moments, Times
 from heta_pyg.data.user_ids import UserIds, id_arrays, read_ids, read_text_ids
 from heta_pyg.files import damaged, map_array
 
@@ -56,7 +57,8 @@ class Dataset:
 
     @property
     def case_count(self) -> int:
-        return self.graph.schema.nodes[self.target].count if self.labels.pairs is None else len(self.labels.pairs)
+        listed = self.labels.pairs if self.labels.moments is None else self.labels.moments
+        return self.graph.schema.nodes[self.target].count if listed is None else len(listed)
 
     def with_notes(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
@@ -77,6 +79,7 @@ class Dataset:
             "encodings": None if self.encodings is None else encodings_to_json(self.encodings),
             "fingerprints": self.graph.fingerprints,
             "relations": {stem: pairs.to_json() for stem, pairs in self._pairs().items()},
+            "has_dates": None if self.labels.moments is None else self.labels.moments.are_dates,
             "families": self.withheld and list(self.withheld.families.values()),
         }
 
@@ -85,7 +88,16 @@ class Dataset:
         splits = {name: np.asarray((self.labels.splits or {}).get(name, ()), np.int64) for name in SPLITS}
         extras = {_EXTRA + name: array for name, array in self.extras.items()}
         triples = {stem: pairs.triples for stem, pairs in self._pairs().items()}
-        return {"labels": self.labels.values, **splits, **triples, **extras, **id_arrays(self.ids, self.graph.schema)}
+        ids = id_arrays(self.ids, self.graph.schema)
+        return {"labels": self.labels.values, **splits, **triples, **self._times(), **extras, **ids}
+
+    def _times(self) -> dict[str, np.ndarray]:
+        moments, times = self.labels.moments, self.graph.times
+        of_cases = {} if moments is None else {"case-nodes": moments.nodes, "case-times": moments.times}
+        numbers = {node_type: number for number, node_type in enumerate(self.graph.schema.nodes)}
+        return of_cases | {
+            f"times-{numbers[t]}": own for t, own in (times.nodes if times else {}).items() if t in numbers
+        }
 
     def _pairs(self) -> dict[str, Pairs]:
         by_stem = {"pairs": self.labels.pairs, "withheld": self.withheld.edges if self.withheld else None}
@@ -98,6 +110,11 @@ class Dataset:
         splits = {name: map_array(files[name]) for name in SPLITS}
         pairs = {stem: _read_pairs(files[stem], names, graph) for stem, names in facts.get("relations", {}).items()}
         labels = Labels(values=map_array(files["labels"]), splits=splits, pairs=pairs.get("pairs"), **described)
+        if facts.get("has_dates") is not None:
+            labels = replace(
+                labels, moments=_read_moments(files, graph.schema.nodes[labels.target], facts["has_dates"])
+            )
+            graph = replace(graph, times=_read_times(files, graph.schema))
         count = cls(graph, labels).case_count
         if labels.values.shape[:1] != (count,) or (labels.names and labels.values.max(initial=0) >= len(labels.names)):
             raise damaged(files["labels"], f"it does not hold a label for each of {count:,} {labels.noun}s")
@@ -118,6 +135,18 @@ class Dataset:
             None if facts["encodings"] is None else encodings_from_json(facts["encodings"]),
             withheld=withheld,
         )
+
+
+def _read_moments(files: Mapping[str, Path], of_type: Nodes, are_dates: bool) -> Moments:
+    nodes = map_array(files["case-nodes"])
+    if nodes.dtype != np.int64 or nodes.min(initial=0) < 0 or nodes.max(initial=-1) >= of_type.count:
+        raise damaged(files["case-nodes"], "it holds ids out of range")
+    return Moments(nodes, map_array(files["case-times"], nodes.shape), are_dates)
+
+
+def _read_times(files: Mapping[str, Path], schema: Schema) -> Times:
+    paths = {node_type: files.get(f"times-{number}") for number, node_type in enumerate(schema.nodes)}
+    return Times({t: map_array(path, (schema.nodes[t].count,)) for t, path in paths.items() if path})
 
 
 def _read_pairs(path: Path, relations: Sequence[Sequence[str]], graph: Graph) -> Pairs:

@@ -1,6 +1,7 @@
 """How data differs from that which a model was trained on."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,9 @@ def graph_differences(dataset: Dataset, trained: Dataset, matching: Matching) ->
 
 def match_cases(dataset: Dataset, trained: Dataset, matching: Matching) -> np.ndarray:
     """Each case's number in the earlier data, or -1. The repeats of a pair may all get the number of the first."""
+    moments, earlier_moments = dataset.labels.moments, trained.labels.moments
+    if moments is not None and earlier_moments is not None:
+        return earlier_moments.find(replace(moments, nodes=matching[dataset.target][moments.nodes]))
     pairs, earlier = dataset.labels.pairs, trained.labels.pairs
     if pairs is None or earlier is None:
         return matching[dataset.target]

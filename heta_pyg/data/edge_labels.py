@@ -11,6 +11,8 @@ from heta_pyg.data.mirrors import without_reverses
 from heta_pyg.data.pairs import ALL_RELATIONS, Pairs, find_relations, target_name
 from heta_pyg.data.reading import Reading
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.times import Times
+from heta_pyg.data.timing import with_splits_by_time
 from heta_pyg.errors import HetaError
 
 # The places of a relation's edges in each split.
@@ -48,6 +50,7 @@ def links_of(
     graph: Graph,
     relations: Sequence[EdgeType],
     splits: Mapping[EdgeType, EdgeSplits],
+    times: Times,
     reading: Reading,
     notes: list[str],
 ) -> Labels:
@@ -55,7 +58,11 @@ def links_of(
     pairs = Pairs.of(graph, relations)
     labels = Labels(target_name(relations, reading.target), np.ones(len(pairs), np.int8), None, kind=LINK, pairs=pairs)
     if not any(splits.get(relation) for relation in relations):
-        notes.append(f"No splits are given for {labels.title}, so its edges are split 80/10/10 with a fixed seed.")
+        if all(relation in times.edges for relation in relations):
+            own_times = np.concatenate([times.edges[relation] for relation in relations])
+            labels = with_splits_by_time(labels, own_times, np.isfinite(own_times), notes)
+        if labels.splits is None:
+            notes.append(f"No splits are given for {labels.title}, so its edges are split 80/10/10 with a fixed seed.")
         return labels
     pieces: dict[str, list[np.ndarray]] = {name: [np.empty(0, np.int64)] for name in SPLITS}
     for relation, places in pairs.by_relation():

@@ -10,6 +10,7 @@ from heta_pyg.files import row_chunks
 from heta_pyg.kernels import csc
 from heta_pyg.kernels.hashing import sum_of_hashes
 from heta_pyg.kernels.jit import frozen
+from heta_pyg.kernels.times import sort_by_time
 
 # Edges are read this many at a time, and sorted in passes of at most that many (a longer list gets its own pass).
 READ_EDGES = 1 << 22
@@ -23,10 +24,14 @@ def id_dtype(count: int) -> np.dtype:
 
 @dataclass(frozen=True)
 class CSC:
-    """Neighbor lists: `indices[indptr[v]:indptr[v + 1]]` are the sources of the edges into `v`, in rising order."""
+    """Neighbor lists: `indices[indptr[v]:indptr[v + 1]]` are the sources of the edges into `v`, in rising order.
+
+    With `times`, which has one for each edge, it is those that rise.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray
+    times: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -43,6 +48,17 @@ class CSC:
 
     def cut_indices(self, sources: range) -> Iterator[np.ndarray]:
         return (chunk[(chunk >= sources.start) & (chunk < sources.stop)] for chunk in row_chunks(self.indices))
+
+
+def by_time(
+    sources: np.ndarray, destinations: np.ndarray, times: np.ndarray, counts: tuple[int, int], ties: np.ndarray | None
+) -> CSC:
+    """`counts` are the nodes at each end. `ties` has a place for each source node, which orders equal times."""
+    lists = EdgeList.of(np.arange(len(sources)), destinations).to_csc(len(sources), counts[1])
+    indices, times = sources[lists.indices].astype(id_dtype(counts[0])), times[lists.indices]
+    places = indices if ties is None else ties[indices].astype(indices.dtype)
+    sort_by_time(lists.indptr, times, places)
+    return CSC(lists.indptr, places if ties is None else np.argsort(ties).astype(indices.dtype)[places], times)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +50,10 @@ class Scaled:
         deviation = float((known / peak).std()) if len(known) and known.min() < known.max() else 0.0
         return cls(column, kind, peak, mean, deviation, len(values) - len(known), style)
 
+    def refit(self, values: np.ndarray, rows: np.ndarray) -> Self:
+        """To only the rows that a mask marks."""
+        return self.fit(self.column, self.kind, values[rows], self.style)
+
     @property
     def width(self) -> int:
         return 1 + 2 * len(_PERIODS) * (self.kind == "date") + bool(self.gaps)
@@ -84,6 +88,11 @@ class Categories:
         counts = np.bincount(values.numbers[values.numbers >= 0], minlength=len(values.names))
         return cls(column, list(values.names), match_case, counts.tolist(), kind)
 
+    def refit(self, values: Coded, rows: np.ndarray) -> Self:
+        numbers = values.numbers[rows[values.rows]]
+        seen, counts = np.unique(numbers[numbers >= 0], return_counts=True)
+        return replace(self, names=[values.names[number] for number in seen], counts=counts.tolist())
+
     @property
     def width(self) -> int:
         return len(self.names)
@@ -106,6 +115,9 @@ class Vectors:
     kind: str
     length: int
     gaps: int = 0
+
+    def refit(self, values: np.ndarray, rows: np.ndarray) -> Self:
+        return replace(self, gaps=int(np.isnan(values[rows, :1]).sum())) if self.gaps else self
 
     @property
     def width(self) -> int:

@@ -10,12 +10,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from heta_pyg.data.edges import CSC, Cut, EdgeList
+from heta_pyg.data.edges import CSC, Cut, EdgeList, by_time
 from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
+from heta_pyg.data.times import Times
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import row_chunks
 from heta_pyg.kernels.csc import offsets
+from heta_pyg.kernels.hashing import hash_each
 
 _DIGEST_ROWS = 1024
 # A few seconds' worth.
@@ -30,6 +32,7 @@ class Graph:
     Attributes:
         features: `[count, width]` in float16, float32 or float64, for the types that have features.
         edges: Each relation's edges.
+        times: If the graph is read as of a time.
         known_fingerprints: Those that were stored with a graph whose arrays may not be at hand.
     """
 
@@ -39,6 +42,7 @@ class Graph:
     schema: Schema
     features: Mapping[NodeType, np.ndarray]
     edges: Mapping[EdgeType, EdgeList | CSC]
+    times: Times | None = field(default=None, kw_only=True)
     known_fingerprints: Mapping[str, str] | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -65,7 +69,13 @@ class Graph:
 
     def csc(self, relation: EdgeType) -> CSC:
         edges, nodes = self.edges[relation], self.schema.nodes
-        return edges if isinstance(edges, CSC) else edges.to_csc(nodes[relation[0]].count, nodes[relation[2]].count)
+        if isinstance(edges, CSC):
+            return edges
+        counts = nodes[relation[0]].count, nodes[relation[2]].count
+        if self.times is None or not self.times.covers(relation):
+            return edges.to_csc(*counts)
+        ends = self.ends(relation)
+        return by_time(*ends, self.times.of_edges(relation, *ends), counts, self.times.id_places.get(relation[0]))
 
     def ends(self, relation: EdgeType) -> tuple[np.ndarray, np.ndarray]:
         """The sources and the destinations, in the order in which they were given."""
@@ -139,6 +149,10 @@ class Graph:
         checksums = {}
         for relation, edges in self.edges.items():
             listed = edges if isinstance(edges, EdgeList) else EdgeList.of(edges.indices, edges.destinations())
+            if isinstance(edges, EdgeList) and self.times is not None and self.times.covers(relation):
+                sources, destinations = self.ends(relation)
+                bits = self.times.of_edges(relation, sources, destinations).view(np.int64)
+                listed = EdgeList.of(sources, destinations ^ hash_each(bits, np.uint64(0)).view(np.int64))
             checksums[relation] = str(listed.checksum())
         return checksums
 

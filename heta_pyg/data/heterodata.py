@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch_geometric.data import HeteroData
 
@@ -15,11 +14,14 @@ from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.edge_labels import asked_relations, is_about_edges, links_of
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.data.graph import Graph
+from heta_pyg.data.hetero_times import read_times
 from heta_pyg.data.labels import LINK, Labels
 from heta_pyg.data.mirrors import without_reverses
-from heta_pyg.data.pickled_arrays import PickledArray
 from heta_pyg.data.reading import AS_IT_IS, Reading
+from heta_pyg.data.real_arrays import real_array
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.times import Moments, Times
+from heta_pyg.data.timing import with_splits_by_time, with_times
 from heta_pyg.errors import HetaError, NothingToLearnError
 
 _SPLIT_ATTRIBUTES = {
@@ -43,11 +45,13 @@ def from_heterodata(data: HeteroData, reading: Reading = AS_IT_IS) -> Dataset:
         {relation: _edges(relation, store) for relation, store in data.edge_items()},
     )
     notes: list[str] = []
+    times = read_times(data, graph, reading.time_attr)
     if _is_about_edges(data, reading):
-        labels = _edge_labels(data, graph, reading, notes)
+        labels = _edge_labels(data, graph, times, reading, notes)
     else:
-        labels = _node_labels(stores, counts, reading, notes)
-    return Dataset(graph, labels, (*_unused_attributes(data, graph, labels), *notes) if reading.trains else ())
+        labels = _node_labels(stores, counts, times, reading, notes)
+    unused = _unused_attributes(data, graph, labels, reading.time_attr)
+    return with_times(Dataset(graph, labels, (*unused, *notes) if reading.trains else ()), times)
 
 
 def _is_about_edges(data: HeteroData, reading: Reading) -> bool:
@@ -63,19 +67,23 @@ def _is_marked(store: Any) -> bool:
 
 
 def _node_labels(
-    stores: dict[NodeType, Any], counts: dict[NodeType, int], reading: Reading, notes: list[str]
+    stores: dict[NodeType, Any], counts: dict[NodeType, int], times: Times, reading: Reading, notes: list[str]
 ) -> Labels:
     target = _choose_target(stores, reading.target) if reading.trains or reading.target is None else reading.target
-    if not reading.trains:
-        return _any_labels(target, stores.get(target, {}), counts.get(target, 0))
-    values = _array(stores[target]["y"], f"y of node type {target!r}")
-    splits = _splits(f"node type {target!r}", stores[target], counts[target])
-    if not splits:
+    if reading.trains:
+        values = real_array(stores[target]["y"], f"y of node type {target!r}")
+        labels = Labels(target, values, _splits(f"node type {target!r}", stores[target], counts[target]) or None)
+    else:
+        labels = _any_labels(target, stores.get(target, {}), counts.get(target, 0))
+    if (own := times.nodes.get(target)) is not None:
+        labels = replace(labels, moments=Moments(np.arange(len(own)), own, are_dates=False))
+        labels = with_splits_by_time(labels, own, np.ones(len(own), bool), notes)
+    if labels.splits is None:
         notes.append(f"{target!r} has no train_mask, so its labelled nodes are split 80/10/10 with a fixed seed.")
-    return Labels(target, values, splits or None)
+    return labels
 
 
-def _edge_labels(data: HeteroData, graph: Graph, reading: Reading, notes: list[str]) -> Labels:
+def _edge_labels(data: HeteroData, graph: Graph, times: Times, reading: Reading, notes: list[str]) -> Labels:
     graph.check_values()
     labelled = [r for r, store in data.edge_items() if store.get("y") is not None and reading.kind != LINK]
     marked = labelled or [relation for relation, store in data.edge_items() if _is_marked(store)]
@@ -88,7 +96,7 @@ def _edge_labels(data: HeteroData, graph: Graph, reading: Reading, notes: list[s
         with suppress(*[] if reading.trains else [HetaError]):
             owner = f"relation {relation_name(relation)!r}"
             splits[relation] = _splits(owner, data[relation], graph.schema.edges[relation])
-    links = links_of(graph, relations, splits, reading, notes)
+    links = links_of(graph, relations, splits, times, reading, notes)
     if reading.kind == LINK or (reading.kind is None and set(labelled).isdisjoint(relations)):
         return links
     values = np.full(len(links.values), np.nan, np.float32)
@@ -103,7 +111,7 @@ def _edge_values(data: HeteroData, graph: Graph, relations: Sequence[EdgeType]) 
         name, count = relation_name(relation), graph.schema.edges[relation]
         if data[relation].get("y") is None:
             raise NothingToLearnError(f"The target {name!r} has no labels. Set its y, or pass --task links.")
-        pieces.append(_array(data[relation]["y"], f"y of relation {name!r}"))
+        pieces.append(real_array(data[relation]["y"], f"y of relation {name!r}"))
         if pieces[-1].shape != (count, *pieces[0].shape[1:]):
             raise HetaError(
                 f"The y of relation {name!r} has shape {list(pieces[-1].shape)}, and it has {count:,} edges. "
@@ -116,7 +124,7 @@ def _any_labels(target: NodeType, store: Any, count: int) -> Labels:
     """Answers need neither labels nor splits, so nothing about those may stand in their way."""
     labels = Labels.unknown(target, count)
     with suppress(HetaError):
-        labels = replace(labels, values=_array(store.get("y"), "y"))
+        labels = replace(labels, values=real_array(store.get("y"), "y"))
     with suppress(HetaError):
         labels = replace(labels, splits=_splits(target, store, count) or None)
     return labels
@@ -125,7 +133,7 @@ def _any_labels(target: NodeType, store: Any, count: int) -> Labels:
 def chosen_nodes(choice: Any, count: int, what: str) -> np.ndarray:
     """Ids, from ids or from a mask. As many zeros and ones as there are nodes are a mask, of whatever type."""
     is_array = isinstance(choice, Tensor | np.ndarray)
-    values = _array(choice if is_array else np.asarray(choice), what).reshape(-1)
+    values = real_array(choice if is_array else np.asarray(choice), what).reshape(-1)
     if not values.size:
         return values.astype(np.int64)
     if _is_mask(values, count) and (count > 2 or values.dtype == bool):
@@ -141,8 +149,10 @@ def _is_mask(values: np.ndarray, count: int) -> bool:
     return values.shape in ((count,), (count, 1)) and bool(((values == 0) | (values == 1)).all())
 
 
-def _unused_attributes(data: HeteroData, graph: Graph, labels: Labels) -> Iterator[str]:
-    used = _STRUCTURE if labels.pairs is None else (*_STRUCTURE, *_FOR_TASKS)
+def _unused_attributes(data: HeteroData, graph: Graph, labels: Labels, time_attr: str | None) -> Iterator[str]:
+    used = {*_STRUCTURE, time_attr, *(() if labels.pairs is None else _FOR_TASKS)}
+    if time_attr is None and any("time" in store for store in data.stores):
+        yield "The graph has `time`, which is not used, so later rows can leak into an answer. Pass --time-attr time."
     on_edges = [
         f"{key} of {relation_name(relation)!r}"
         for relation, store in data.edge_items()
@@ -202,19 +212,8 @@ def _count(node_type: NodeType, store: Any) -> int:
     return int(count)
 
 
-def _array(value: Any, what: str) -> np.ndarray:
-    if isinstance(value, Tensor):
-        value = value.detach().cpu().to_dense()
-        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
-        is_numpy = isinstance(value, np.ndarray | PickledArray)
-        found = "NumPy array of text, dates or objects" if is_numpy else type(value).__name__
-        raise HetaError(f"The {what} is a {found}, not a tensor of real numbers. Convert it to one.")
-    return value
-
-
 def feature_matrix(node_type: NodeType, x: Any) -> np.ndarray:
-    matrix = _array(x, f"x of node type {node_type!r}")
+    matrix = real_array(x, f"x of node type {node_type!r}")
     matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
     return np.ascontiguousarray(matrix, matrix.dtype if matrix.dtype.kind == "f" else np.float32)
 
@@ -227,7 +226,7 @@ def _edges(relation: EdgeType, store: Any) -> EdgeList:
         destinations, sources = sparse_coordinates(store["adj_t"])
         return EdgeList.of(sources.cpu().numpy(), destinations.cpu().numpy())
     index = store["edge_index"]
-    index = _array(index.as_tensor() if hasattr(index, "as_tensor") else index, f"edge_index of relation {name!r}")
+    index = real_array(index.as_tensor() if hasattr(index, "as_tensor") else index, f"edge_index of relation {name!r}")
     if not index.size:
         return EdgeList(())
     if index.ndim != 2 or len(index) != 2 or index.dtype.kind not in "iu":
@@ -254,7 +253,7 @@ def _splits(owner: str, store: Any, count: int) -> dict[str, np.ndarray]:
         key = next((key for key in keys if store.get(key) is not None), None)
         if key is None:
             continue
-        values = _array(store[key], f"{key} of {owner}")
+        values = real_array(store[key], f"{key} of {owner}")
         if key.endswith("_idx"):
             splits[split] = chosen_nodes(values, count, f"{key} of {owner}")
         elif _is_mask(values, count):

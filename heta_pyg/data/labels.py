@@ -8,6 +8,7 @@ import numpy as np
 
 from heta_pyg.data.pairs import Pairs
 from heta_pyg.data.schema import NodeType
+from heta_pyg.data.times import Moments
 
 SPLITS = ("train", "val", "test")
 SPLIT_WORDS = {
@@ -38,6 +39,7 @@ class Labels:
         are_splits_drawn: Whether `splits` were not given but drawn, and then stored.
         scale: For amounts, the center and the unit of a model that has been fitted to them.
         pairs: The cases, if they are edges.
+        moments: The cases, if they are nodes at times.
     """
 
     target: NodeType
@@ -50,11 +52,12 @@ class Labels:
     are_splits_drawn: bool = False
     scale: Sequence[float] | None = None
     pairs: Pairs | None = None
+    moments: Moments | None = None
 
     @property
     def noun(self) -> str:
         """What messages call a case."""
-        return "node" if self.pairs is None else "edge"
+        return "edge" if self.pairs is not None else "node" if self.moments is None else "case"
 
     @property
     def title(self) -> str:

@@ -17,6 +17,9 @@ class Reading:
         encodings: Those of a model that the data is meant for.
         relations: That model's too.
         asked: The relations that it answers for, if its cases are edges.
+        is_timed: Whether its cases have times. None with no model.
+        has_dates: Whether those are dates.
+        time_attr: The attribute of a `HeteroData` that has the times.
         trains: False if a model is only to answer for the data, which then needs no labels.
     """
 
@@ -26,6 +29,9 @@ class Reading:
     encodings: Encodings | None = None
     relations: tuple[EdgeType, ...] = ()
     asked: tuple[EdgeType, ...] = ()
+    is_timed: bool | None = None
+    has_dates: bool | None = None
+    time_attr: str | None = None
     trains: bool = True
 
 

@@ -39,10 +39,15 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Schema:
-    """Node types, and relations with their numbers of edges. The order of both dicts is the schema order."""
+    """Node types, and relations with their numbers of edges. The order of both dicts is the schema order.
+
+    Attributes:
+        timed: For a graph that is read as of a time, the relations whose edges have one.
+    """
 
     nodes: dict[NodeType, Nodes]
     edges: dict[EdgeType, int]
+    timed: tuple[EdgeType, ...] | None = None
 
     def into(self, node_type: NodeType) -> tuple[EdgeType, ...]:
         return tuple(relation for relation in self.edges if relation[2] == node_type)
@@ -51,6 +56,7 @@ class Schema:
         return {
             "nodes": [{"name": name, **nodes.to_json()} for name, nodes in self.nodes.items()],
             "edges": [{"name": list(relation), "count": count} for relation, count in self.edges.items()],
+            **({} if self.timed is None else {"timed": list(map(list, self.timed))}),
         }
 
     @classmethod
@@ -60,4 +66,4 @@ class Schema:
             for entry in content["nodes"]
         }
         edges = {tuple(entry["name"]): entry["count"] for entry in content["edges"]}
-        return cls(nodes, edges)
+        return cls(nodes, edges, tuple(map(tuple, content["timed"])) if "timed" in content else None)

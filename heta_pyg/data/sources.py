@@ -18,6 +18,7 @@ from heta_pyg.data.reading import Reading
 from heta_pyg.data.scales import scale_notes
 from heta_pyg.data.tables import read_tables
 from heta_pyg.data.tables.python_spec import describes_tables
+from heta_pyg.data.times import Times
 from heta_pyg.errors import HetaError
 
 Data: TypeAlias = HeteroData | Dataset | Mapping[str, Any] | str | os.PathLike[str]
@@ -52,6 +53,8 @@ def read_data(data: Data, reading: Reading, root: str | os.PathLike[str] | None,
             raise HetaError(f"{data} needs --root, the folder that holds it. With --download it is fetched there.")
         data = _asked_of(read_benchmark(data, Path(root), download), reading)
     dataset = _read(data, reading)
+    if reading.time_attr is not None and (dataset.ids or "benchmark" in dataset.about):
+        raise HetaError("--time-attr is for a HeteroData. In a graph.yaml, give each table its `time`.")
     dataset.graph.check_values()
     return dataset if "benchmark" in dataset.about else dataset.with_notes(*scale_notes(dataset.graph))
 
@@ -62,7 +65,7 @@ def _asked_of(benchmark: Dataset, reading: Reading) -> Dataset:
     if benchmark.labels.pairs is not None or not is_about_edges(reading, graph.schema.nodes):
         return benchmark
     graph.check_values()
-    labels = links_of(graph, asked_relations(graph, (), reading), {}, reading, notes)
+    labels = links_of(graph, asked_relations(graph, (), reading), {}, Times({}), reading, notes)
     return Dataset(graph, labels, tuple(notes), {"benchmark": None})
 
 

@@ -74,6 +74,13 @@ def order_by_id(ids: pa.Array | None, count: int) -> np.ndarray:
     return np.arange(count) if ids is None else pc.sort_indices(_keys_of(ids)).to_numpy().astype(np.int64)
 
 
+def places_by_id(ids: pa.Array | None, count: int) -> np.ndarray:
+    """Each node's place in that order."""
+    places = np.empty(count, np.int64)
+    places[order_by_id(ids, count)] = np.arange(count)
+    return places
+
+
 def id_hashes(ids: pa.Array | None, count: int) -> np.ndarray:
     """A number for each node that follows its id, and not its place."""
     return np.arange(count, dtype=np.uint64) if ids is None else hashes(_keys_of(ids))

@@ -19,12 +19,14 @@ class Sample:
 
     Attributes:
         roots: For each type of seed, the ids of those whose vectors count on this rank. Each seed is on one rank.
+        places: Where those are among the seeds of all ranks.
         x: The input rows of each type. Index them, as in `x[type][:]`, to get a tensor.
         input_ids: The nodes that those are.
         blocks: What each layer computes.
     """
 
     roots: NodeIds
+    places: Mapping[NodeType, np.ndarray]
     x: dict[NodeType, Input]
     input_ids: Mapping[NodeType, np.ndarray]
     blocks: list[Block]

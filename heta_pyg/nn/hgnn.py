@@ -14,6 +14,7 @@ from heta_pyg.data.schema import NodeIds, NodeType
 from heta_pyg.distributed.routes import cat
 from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import dropout_mask, key_of
+from heta_pyg.nn.ages import AgeTerms
 from heta_pyg.nn.agg_all import Aggregation
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.batch import Batch
@@ -73,6 +74,9 @@ class HGNN(nn.Module):
         self.layers = nn.ModuleList(layer(spec, index, width) for index, width in enumerate(self.widths))
         with spec.seeded("head"):
             self.head: nn.Module = nn.Linear(spec.hidden, spec.outputs) if head else nn.Identity()
+        self.ages = nn.ModuleList(
+            AgeTerms(spec, index, width) for index, width in enumerate(self.widths) if spec.is_timed
+        )
         self.pair_head: PairHead | None = None
 
     def forward(self, batch: Batch) -> Tensor:
@@ -120,7 +124,8 @@ class HGNN(nn.Module):
         return self.classify(nothing, block)
 
     def run_layer(self, h: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
-        return self.after_layer(self.layers[block.layer](h, block), block)
+        out = self.layers[block.layer](h, block)
+        return self.after_layer(self.ages[block.layer](out, block) if self.ages else out, block)
 
     def after_layer(self, h: dict[NodeType, Tensor], block: Block) -> dict[NodeType, Tensor]:
         """What follows layer number `block.layer`. It must treat each node on its own."""

@@ -83,7 +83,7 @@ class HGTLayer(nn.Module):
 
         def projected(which: int, weight: Tensor, scale: Tensor | float) -> Tensor:
             by_head = weight.unflatten(0, (self.heads, -1)).index_select(1, numbers) * scale
-            diagonal = torch.eye(self.heads, dtype=weight.dtype, device=weight.device)
+            diagonal = weight.new_ones(self.heads).diag_embed()
             matrices = torch.einsum("hrio,hg->rgohi", by_head, diagonal).reshape(-1, self.width, self.width)
             rows = linear(neighbors, *self._third(source, which))
             return grouped_linear(rows, matrices.to(rows.dtype), bundle.edge_bounds).unflatten(1, shape)

@@ -23,6 +23,7 @@ class ModelSpec:
         target: The type whose rows the model's head reads.
         classes: Another name for `outputs`.
         paths: For a model that reads averages, whose columns the target's input has, in order.
+        is_timed: Whether the graph is read as of a time.
     """
 
     in_channels: dict[NodeType, int]
@@ -35,6 +36,7 @@ class ModelSpec:
     dropout: float = 0.5
     seed: int = 0
     paths: tuple[AveragedPath, ...] = ()
+    is_timed: bool = False
 
     @property
     def outputs(self) -> int:

@@ -13,7 +13,7 @@ from heta_pyg.partitioning.sample_size import Census, SampleSize
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.traits import ModelTraits
 
-_VALUE_BYTES, _ID_BYTES = 4, 8
+_VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
 # A learned row is read, has its gradient written and read, and is read and written with its two moments.
 _LEARNED_ROW_PASSES = 8
 # Bytes a second, for weighing work against traffic: main memory, and a link of 1 Gbit/s.
@@ -83,7 +83,8 @@ def memory_of(plan: Plan, part: Part, settings: PlanSettings) -> int:
     nodes, total = plan.schema.nodes, 0.0
     for relation in part.relations:
         source, _, destination = relation
-        total += plan.schema.edges[relation] * _held(plan, part, source) * id_dtype(nodes[source].count).itemsize
+        edge_bytes = id_dtype(nodes[source].count).itemsize + _TIME_BYTES * (relation in (plan.schema.timed or ()))
+        total += plan.schema.edges[relation] * _held(plan, part, source) * edge_bytes
         total += nodes[destination].count * _ID_BYTES * (3 if plan.is_cut(part, source) else 1)
     for node_type, rows in part.rows.items():
         stored = nodes[node_type].width * np.dtype(nodes[node_type].dtype).itemsize

@@ -32,7 +32,8 @@ def files_of(plan: Plan, part: Part, stems: Iterable[str]) -> set[str]:
     names |= {features_file(plan, t, rows) for t, rows in part.rows.items() if schema.nodes[t].width}
     names |= {relation_file(plan, relation, "indptr") for relation in schema.edges if relation[2] in types}
     for relation in part.relations:
-        arrays = CUT_ARRAYS if plan.is_cut(part, relation[0]) else ("indices",)
+        arrays: tuple[str, ...] = CUT_ARRAYS if plan.is_cut(part, relation[0]) else ("indices",)
+        arrays += ("times",) * (relation in (schema.timed or ()))
         names |= {relation_file(plan, relation, array, part.rows[relation[0]]) for array in arrays}
     return names
 

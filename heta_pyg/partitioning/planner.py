@@ -59,11 +59,12 @@ def check_plan(plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: i
             f"Pass --layout source, with as many --parts as ranks."
         )
     largest = max(memory_of(plan, part, settings) for part in plan.parts)
+    can_cut = plan.layout == "meta" and plan.schema.timed is None
     if settings.max_part_size is not None and largest > settings.max_part_size:
         raise HetaError(
             f"The largest of {len(plan.parts)} parts in the {plan.layout} layout takes {decimal(largest)}, and "
             f"--max-part-size is {decimal(settings.max_part_size)}. Raise that or --parts"
-            f"{', or pass --layout source, which can cut relations' if plan.layout == 'meta' else ''}."
+            f"{', or pass --layout source, which can cut relations' * can_cut}."
         )
 
 

@@ -44,7 +44,12 @@ def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple
     while True:
         parts = _assign(whole, cuts, sizes, count)
         cuttable = [node_type for node_type, pieces in cuts.items() if pieces < min(count, len(held[node_type]))]
-        if not cuttable or (max(map(measure, parts)) <= limit and all(map(is_at_work, parts))):
+        # A cut is a window of lists that are sorted by source, and a timed graph's are sorted by time.
+        if (
+            not cuttable
+            or whole.schema.timed is not None
+            or (max(map(measure, parts)) <= limit and all(map(is_at_work, parts)))
+        ):
             return parts
         cuts[max(cuttable, key=lambda node_type: sizes[node_type] / cuts[node_type])] += 1
 

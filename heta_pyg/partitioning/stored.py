@@ -92,7 +92,12 @@ class Partition:
         ids = map_array(path := self._find(name), (int(indptr[-1]),))
         if ids.dtype.kind != "i" or (ids.size and (ids.min() < sources.start or ids.max() >= sources.stop)):
             raise damaged(path, "it holds ids out of range")
-        return CSC(indptr, ids)
+        if relation not in (self.plan.schema.timed or ()):
+            return CSC(indptr, ids)
+        times = map_array(path := self._find(names.relation_file(self.plan, relation, "times")), ids.shape)
+        if times.dtype not in (np.int64, np.float64):
+            raise damaged(path, f"it holds {times.dtype} values, not times")
+        return CSC(indptr, ids, times)
 
     @cached_property
     def _files(self) -> list[set[str]]:

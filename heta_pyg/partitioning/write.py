@@ -79,6 +79,11 @@ def _stage_relation(staging: Path, graph: Graph, plan: Plan, relation: EdgeType)
     sources, destinations = (plan.schema.nodes[node_type].count for node_type in relation[::2])
     if not holders:
         indptr = graph.indptr(relation)
+    elif relation in (plan.schema.timed or ()):
+        lists = graph.csc(relation)
+        write_array(path("indices"), lists.indices)
+        write_array(path("times"), np.empty(0) if lists.times is None else lists.times)
+        indptr = lists.indptr
     elif isinstance(edges := graph.edges[relation], EdgeList):
         degrees = np.zeros(destinations, np.int64)
         write_chunks(path("indices"), edges.sorted_lists(sources, degrees), id_dtype(sources))

@@ -1,7 +1,7 @@
 """What one layer computes on one rank."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -149,6 +149,9 @@ class Block:
         route: How other ranks' relations get here, if there are any.
         seeds: In the meta layout, the rows that need them.
         of_whole_layer: If the block is one chunk of a layer over the whole graph, that layer's relations with edges.
+        times: In a timed graph, the time of each output row. A node may then have several rows.
+        own_ages: For types that have times, the code of each such row's age.
+        neighbor_ages: For each relation, that of its rows' neighbors.
     """
 
     layer: int
@@ -159,9 +162,14 @@ class Block:
     route: Route | None = None
     seeds: Seeds | None = None
     of_whole_layer: set[EdgeType] | None = None
+    times: Mapping[NodeType, np.ndarray] = field(default_factory=dict)
+    own_ages: Mapping[NodeType, Tensor] = field(default_factory=dict)
+    neighbor_ages: Mapping[EdgeType, Tensor] = field(default_factory=dict)
 
     def to(self, device: torch.device) -> "Block":
-        return replace(self, edges=self.edges.to(device))
+        own = {node_type: codes.to(device) for node_type, codes in self.own_ages.items()}
+        of_neighbors = {relation: codes.to(device) for relation, codes in self.neighbor_ages.items()}
+        return replace(self, edges=self.edges.to(device), own_ages=own, neighbor_ages=of_neighbors)
 
     def relations_with_edges(self) -> set[EdgeType]:
         """Those with a sampled edge on any rank. Every rank must call this."""

@@ -13,9 +13,11 @@ from heta_pyg.kernels.csc import expand, mark_sources
 from heta_pyg.kernels.hashing import key_of
 from heta_pyg.kernels.jit import frozen
 from heta_pyg.kernels.sample import draw_places, drop_listed, keep_window, read_places
+from heta_pyg.kernels.times import AGE_WIDTH, mean_ages, visible, with_counts
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.sampling.bundles import BundledLists, FilledLists, is_sparse
 from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.sampling.moments import BatchTimes, at_the_times_of, nodes_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Drawn:
     Attributes:
         counts: For cut relations, the size of each list on all ranks together.
         bundled: For a bundle, each list's relation as a place in `relations`, and its node as a place in `nodes`.
+        ages: In a timed graph, each list's code of its neighbors' ages and number.
     """
 
     relations: tuple[EdgeType, ...]
@@ -33,6 +36,7 @@ class Drawn:
     neighbors: np.ndarray
     counts: np.ndarray | None
     bundled: tuple[np.ndarray, np.ndarray] | None = None
+    ages: np.ndarray | None = None
 
     def for_each_list(self, of_relations: np.ndarray, of_nodes: np.ndarray) -> np.ndarray:
         """The sum of a number for its relation and one for its node."""
@@ -66,7 +70,7 @@ class NeighborLists:
             cut = graph.cut(relation, part.rows[relation[0]]) if plan.is_cut(part, relation[0]) else None
             lists = cut.lists if cut else graph.csc(relation)
             whole = cut.whole if cut else lists.indptr
-            if not across and is_sparse(whole):
+            if not across and plan.schema.timed is None and is_sparse(whole):
                 sparse.setdefault((relation[0], relation[2]), {})[relation] = FilledLists.of(lists, cut)
                 continue
             self._lists[relation], self._whole[relation] = lists, whole
@@ -118,6 +122,25 @@ class NeighborLists:
                 indptr, places, self._skipped[relation][nodes], lists.indptr[nodes + 1] - starts
             )
         return Drawn(relations, nodes, indptr, read_places(indptr, places, starts, lists.indices), counts)
+
+    def draw_as_of(
+        self, relation: EdgeType, layer: int, keys: np.ndarray, fanout: int, key: tuple[Any, ...], times: BatchTimes
+    ) -> Drawn:
+        """For nodes at times, of the neighbors up to then. The first layer reads plain nodes, and the others keys."""
+        lists, nodes, moments = self._lists[relation], nodes_of(keys), times.at(keys)
+        starts = lists.indptr[nodes]
+        counts, salts = visible(starts, lists.indptr[nodes + 1] - starts, lists.times, moments)
+        if times.takes_latest and lists.times is not None and fanout >= 0:
+            starts = starts + (counts - fanout).clip(min=0)
+            indptr, places = draw_places(salts, counts.clip(max=fanout), -1, key_of())
+        else:
+            indptr, places = draw_places(salts, counts, fanout, key_of(*key, "neighbors", layer, relation))
+        neighbors = read_places(indptr, places, starts, lists.indices)
+        ages = np.zeros((len(keys), AGE_WIDTH), np.float32)
+        if lists.times is not None:
+            ages = mean_ages(indptr, places, starts, lists.times, moments)
+        neighbors = at_the_times_of(keys, indptr, neighbors) if layer else neighbors
+        return Drawn((relation,), keys, indptr, neighbors, None, ages=with_counts(ages, counts))
 
     def mark_neighbors(
         self, layer: int, node_type: NodeType, nodes: np.ndarray, marks: Mapping[NodeType, np.ndarray]

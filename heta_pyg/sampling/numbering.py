@@ -1,12 +1,11 @@
 """From the ids in a sample to consecutive rows."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from heta_pyg.data.edges import id_dtype
-from heta_pyg.data.schema import NodeType
+from heta_pyg.data.schema import NodeIds, NodeType
 from heta_pyg.kernels.sample import forget_nodes, number_nodes
 
 
@@ -16,24 +15,24 @@ class Numbering:
     def __init__(self, counts: Mapping[NodeType, int]) -> None:
         # Only the entries in use are ever cleared, so a step's cost follows its sample and not the graph.
         self._rows = {node_type: np.zeros(count, id_dtype(count)) for node_type, count in counts.items()}
-        self._found: dict[NodeType, list[np.ndarray]] = {}
 
-    @contextmanager
-    def starting_with(self, nodes: Iterable[tuple[NodeType, np.ndarray]]) -> Iterator[dict[NodeType, np.ndarray]]:
-        """Number these distinct nodes first. When the block ends, the yielded dict holds all ids by row."""
-        numbered: dict[NodeType, np.ndarray] = {}
+    def number(self, first: NodeIds, found: Sequence[tuple[NodeType, np.ndarray]]) -> NodeIds:
+        """Overwrite the found int64 ids with their rows, which follow those of `first`. Returns all ids by row."""
+        new: dict[NodeType, list[np.ndarray]] = {}
         try:
-            for node_type, ids in nodes:
-                self.to_rows(node_type, ids.astype(np.int64))
-            yield numbered
+            for node_type, ids in (*((t, ids.astype(np.int64)) for t, ids in first.items()), *found):
+                pieces = new.setdefault(node_type, [])
+                pieces.append(number_nodes(ids, self._rows[node_type], sum(map(len, pieces))))
         finally:
-            for node_type, rows in self._rows.items():
-                if node_type in self._found:
-                    numbered[node_type] = np.concatenate(self._found.pop(node_type))
-                    forget_nodes(numbered[node_type], rows)
+            numbered = {node_type: np.concatenate(new[node_type]) for node_type in self._rows if new.get(node_type)}
+            for node_type, ids in numbered.items():
+                forget_nodes(ids, self._rows[node_type])
+        return numbered
 
-    def to_rows(self, node_type: NodeType, ids: np.ndarray) -> np.ndarray:
-        """Overwrite int64 ids with their rows, and return them."""
-        found = self._found.setdefault(node_type, [])
-        found.append(number_nodes(ids, self._rows[node_type], sum(map(len, found))))
-        return ids
+    def number_after(self, first: NodeIds, found: Sequence[tuple[NodeType, np.ndarray]]) -> NodeIds:
+        """The same, where `first` may repeat a node and shares no row with what is found."""
+        later = self.number({}, found)
+        for node_type, rows in found:
+            rows += len(first.get(node_type, ()))
+        both = {t: [each[t] for each in (first, later) if t in each] for t in self._rows}
+        return {node_type: np.concatenate(pieces) for node_type, pieces in both.items() if pieces}

@@ -10,13 +10,15 @@ import torch
 
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.pairs import find_sorted
-from heta_pyg.data.schema import NodeIds, NodeType
+from heta_pyg.data.schema import EdgeType, NodeIds, NodeType
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.distributed.routes import ToAll, ToOwners
+from heta_pyg.kernels.times import mean_ages
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.sampling.blocks import Adjacency, Block, Bundle, Edges, Seeds
 from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.sampling.moments import BatchTimes, nodes_of, number_keys
 from heta_pyg.sampling.neighbors import Drawn, NeighborLists
 from heta_pyg.sampling.numbering import Numbering
 
@@ -30,6 +32,7 @@ class Draw:
         sizes: The number of seeds of each type on all ranks together.
         split: Whether the ranks of a team divide them, or each takes all.
         hidden: Edges that are dropped after the draw, which therefore does not depend on them.
+        times: In a timed graph, those that the rows' keys refer to.
     """
 
     key: tuple[Any, ...]
@@ -37,6 +40,7 @@ class Draw:
     exchanges: Exchanges
     split: bool = True
     hidden: Hidden | None = None
+    times: BatchTimes | None = None
 
 
 class Sampler(ABC):
@@ -54,6 +58,7 @@ class Sampler(ABC):
         self.plan, self.part = placement.plan, placement.part(rank)
         self.lists = NeighborLists(graph, self.plan, self.part, across)
         self.numbering = Numbering({node_type: graph.schema.nodes[node_type].count for node_type in self.part.rows})
+        self._node_times = graph.times.nodes if graph.times else {}
         working = [rank for rank in range(placement.size) if not placement.part(rank).idle]
         self.scorers = working if self.plan.layout == "source" else placement.teams[0]
 
@@ -68,14 +73,17 @@ class Sampler(ABC):
             blocks.append(block)
         return blocks[::-1], nodes
 
-    def own(self, node_type: NodeType, ids: np.ndarray, split: bool = True, rank: int | None = None) -> NodeIds:
-        """This rank's share, or another's, of some nodes that all ranks are given."""
-        rank = self.rank if rank is None else rank
-        if (held := self.placement.part(rank).rows.get(node_type)) is None:
-            return {}
+    def own(self, node_type: NodeType, ids: np.ndarray, split: bool = True) -> NodeIds:
+        """This rank's share of some nodes that all ranks are given."""
+        return (
+            {node_type: ids[self._own_places(node_type, ids, split, self.rank)]} if node_type in self.part.rows else {}
+        )
+
+    def _own_places(self, node_type: NodeType, ids: np.ndarray, split: bool, rank: int) -> np.ndarray:
+        held = self.placement.part(rank).rows.get(node_type, range(0))
         share = self.placement.seed_rows(len(ids))[rank] if split else range(len(ids))
-        ids = ids[share.start : share.stop]
-        return {node_type: ids[(ids >= held.start) & (ids < held.stop)]}
+        nodes = nodes_of(ids[share.start : share.stop])
+        return share.start + np.flatnonzero((nodes >= held.start) & (nodes < held.stop))
 
     def computes(self, layer: int, node_type: NodeType) -> bool:
         """Whether this rank needs a layer's output for some nodes of a type."""
@@ -83,9 +91,9 @@ class Sampler(ABC):
         return node_type in self.plan.roots or any(r[0] == node_type for relations in above for r in relations)
 
     def scored(self, node_type: NodeType, seeds: np.ndarray, rank: int | None = None) -> np.ndarray:
-        """The seeds whose vectors count on this rank, or on another."""
-        takes_loss = (self.rank if rank is None else rank) in self.scorers
-        return self.own(node_type, seeds, rank=rank).get(node_type, seeds[:0]) if takes_loss else seeds[:0]
+        """The places of the seeds whose vectors count on this rank, or on another."""
+        rank = self.rank if rank is None else rank
+        return self._own_places(node_type, seeds, True, rank) if rank in self.scorers else np.empty(0, np.int64)
 
     def share_to_score(self, items: np.ndarray) -> np.ndarray:
         """This rank's stretch of work that any of the scorers could do."""
@@ -97,11 +105,36 @@ class Sampler(ABC):
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
         """The block that computes these nodes on this rank, and the ids of its input rows."""
 
-    def _edges(self, drawn: Sequence[Drawn], starts: Sequence[int]) -> Edges:
+    def _draw(self, group: tuple[EdgeType, ...], layer: int, ids: np.ndarray, fanout: int, draw: Draw) -> Drawn:
+        if draw.times is not None:
+            return self.lists.draw_as_of(group[0], layer, ids, fanout, draw.key, draw.times)
+        return self.lists.draw(group, layer, ids, fanout, draw.key)
+
+    def _block(
+        self, layer: int, nodes: NodeIds, drawn: Sequence[Drawn], starts: Sequence[int], draw: Draw
+    ) -> tuple[Block, NodeIds]:
         """`starts` has the first output row of each draw's nodes."""
+        found = [(each.relations[0][0], each.neighbors) for each in drawn]
+        if draw.times is None:
+            inputs = self.numbering.number(nodes, found)
+            return Block(layer, nodes, self._edges(drawn, starts), draw.key, draw.exchanges), inputs
+        plain, times = {t: nodes_of(keys) for t, keys in nodes.items()}, {t: draw.times.at(k) for t, k in nodes.items()}
+        # A neighbor's features are the same at all times, so the first layer reads it once.
+        inputs = number_keys(nodes, found) if layer else self.numbering.number_after(plain, found)
+        block = Block(layer, plain, self._edges(drawn, starts), draw.key, draw.exchanges, times=times)
+        own_ages = {t: self._own_ages(t, ids, times[t]) for t, ids in plain.items() if t in self._node_times}
+        neighbor_ages = {each.relations[0]: torch.from_numpy(each.ages) for each in drawn}
+        return replace(block, own_ages=own_ages, neighbor_ages=neighbor_ages), inputs
+
+    def _own_ages(self, node_type: NodeType, ids: np.ndarray, times: np.ndarray) -> torch.Tensor:
+        one_each = np.arange(len(ids) + 1), np.zeros(len(ids), np.int64)
+        return torch.from_numpy(mean_ages(*one_each, ids, self._node_times[node_type], times))
+
+    def _edges(self, drawn: Sequence[Drawn], starts: Sequence[int]) -> Edges:
+        """Once the neighbors have been numbered."""
         single, bundles = {}, []
         for each, start in zip(drawn, starts, strict=True):
-            rows = torch.from_numpy(self.numbering.to_rows(each.relations[0][0], each.neighbors))
+            rows = torch.from_numpy(each.neighbors)
             counts = None if each.counts is None else torch.from_numpy(each.counts)
             lists = Adjacency(torch.from_numpy(each.indptr), rows, start if each.bundled is None else 0, counts)
             if each.bundled is None:
@@ -125,14 +158,13 @@ class MetaSampler(Sampler):
         for group in self.lists.together(wanted, lambda r: (r in seeds.shared, r in seeds.local)):
             relation, count = group[0], counts.get(group[0][2], 0)
             start, stop = 0 if relation in seeds.shared else count, None if relation in seeds.local else count
-            whole = self.lists.draw(group, layer, nodes[relation[2]][start:stop], fanout, draw.key)
+            whole = self._draw(group, layer, nodes[relation[2]][start:stop], fanout, draw)
             drawn.append(whole.without(draw.hidden) if draw.hidden else whole)
             starts.append(start)
-        with self.numbering.starting_with(nodes.items()) as inputs:
-            edges = self._edges(drawn, starts)
+        block, inputs = self._block(layer, nodes, drawn, starts, draw)
         teams = [team if draw.split else team[:1] for team in self.placement.teams]
         route = ToAll(draw.exchanges, teams, rows) if len(teams) > 1 else None
-        return Block(layer, nodes, edges, draw.key, draw.exchanges, route, seeds), inputs
+        return replace(block, route=route, seeds=seeds), inputs
 
     def _seed_rows(self, count: int, split: bool) -> list[range]:
         return self.placement.seed_rows(count) if split else [range(count)] * self.placement.size
@@ -144,12 +176,11 @@ class SourceSampler(Sampler):
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
         route, wanted = (None, nodes) if len(self.plan.parts) == 1 else self._exchange_ids(layer, nodes, draw)
         groups = self.lists.together(relation for relation in self.part.shared[layer] if relation[2] in wanted)
-        drawn = [self.lists.draw(group, layer, wanted[group[0][2]], fanout, draw.key) for group in groups]
+        drawn = [self._draw(group, layer, wanted[group[0][2]], fanout, draw) for group in groups]
         if draw.hidden:
             drawn = self._hide(drawn, draw.hidden, layer)
-        with self.numbering.starting_with(nodes.items()) as inputs:
-            edges = self._edges(drawn, [0] * len(drawn))
-        return Block(layer, nodes, edges, draw.key, draw.exchanges, route), inputs
+        block, inputs = self._block(layer, nodes, drawn, [0] * len(drawn), draw)
+        return replace(block, route=route), inputs
 
     def _hide(self, drawn: list[Drawn], hidden: Hidden, layer: int) -> list[Drawn]:
         """The holders of a cut relation tell each other which lists lost an edge, as all divide by the same count."""

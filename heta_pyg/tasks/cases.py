@@ -1,4 +1,4 @@
-"""What a task's cases are: nodes, or pairs of nodes. Any task of labels takes either."""
+"""What a task's cases are: nodes, nodes at times, or pairs of nodes. Any task of labels takes them all."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +10,8 @@ from heta_pyg.data.dataset import Dataset
 from heta_pyg.data.mirrors import Families, find_families, link_keys, withhold
 from heta_pyg.data.pairs import PairIndex, Pairs, distinct, find_sorted
 from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.data.user_ids import order_by_id
+from heta_pyg.data.times import Moments
+from heta_pyg.data.user_ids import places_by_id
 from heta_pyg.tasks.ranking import StatedLinks
 from heta_pyg.tasks.splits import Splits
 
@@ -46,10 +47,35 @@ class Cases:
         return []
 
     def _places_by_id(self, node_type: NodeType) -> np.ndarray:
-        count = self.dataset.graph.schema.nodes[node_type].count
-        places = np.empty(count, np.int64)
-        places[order_by_id(self.dataset.ids.get(node_type), count)] = np.arange(count)
-        return places
+        return places_by_id(self.dataset.ids.get(node_type), self.dataset.graph.schema.nodes[node_type].count)
+
+
+class TimedCases(Cases):
+    """The nodes of one type at some times."""
+
+    def __init__(self, dataset: Dataset, moments: Moments) -> None:
+        super().__init__(dataset)
+        self.moments = moments
+
+    def seeds(self, cases: np.ndarray) -> NodeIds:
+        return {self.dataset.target: self.moments.nodes[cases]}
+
+    def groups(self) -> np.ndarray:
+        times, numbers = np.unique(self.moments.times, return_inverse=True)
+        return super().groups()[self.moments.nodes] * len(times) + numbers
+
+    def doubts(self, splits: Splits) -> Iterator[str]:
+        times, last = self.moments.times, splits["train"][self.moments.times[splits["train"]].argmax()]
+        held_out = np.concatenate([splits["val"], splits["test"]])
+        if early := np.count_nonzero(times[held_out] < times[last]):
+            yield (
+                f"The split is not by time, but random or by node: {early:,} of the {len(held_out):,} validation and "
+                f"test cases come before the last training case, at {self.moments.shown(last)}. Later rows and answers "
+                f"can leak into them through what the model learns, so the scores may be too good. Split by date."
+            )
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.moments.nodes, self.moments.times]
 
 
 class PairCases(Cases):
@@ -117,4 +143,6 @@ class PairCases(Cases):
 
 
 def cases_in(dataset: Dataset) -> Cases:
+    if dataset.labels.moments is not None:
+        return TimedCases(dataset, dataset.labels.moments)
     return Cases(dataset) if dataset.labels.pairs is None else PairCases(dataset, dataset.labels.pairs)

@@ -38,6 +38,7 @@ class TaskSettings:
     task: str | None = None
     metric: str | None = None
     balance: bool = False
+    preferred_metric: str | None = None
     rules: int = CURRENT_RULES
 
 
@@ -49,6 +50,7 @@ class Task(ABC):
         kind: How it reads a table's column of labels.
         metrics: Those that `--metric` may name.
         cases: What those are.
+        moments: Their nodes and times, if they have times.
         dataset: With the graph that a model may read.
         roots: The types whose vectors the cases need.
         count: The number of cases.
@@ -90,12 +92,14 @@ class Task(ABC):
         self.doubts = [*overlaps(self.labels, self.splits, earlier), *self.cases.doubts(self.splits)]
         self.choose_scored()
         self.fit(self.values[self.splits["train"]])
-        self.metric = settings.metric or self.usual_metric()
+        preferred = settings.preferred_metric if settings.preferred_metric in self.metrics else None
+        self.metric = settings.metric or preferred or self.usual_metric()
 
     def take(self, dataset: Dataset) -> None:
         self.cases = cases_in(dataset)
         self.dataset, self.labels, self.target = self.cases.dataset, dataset.labels, dataset.target
         self.roots, self.count, self.noun = self.cases.roots, dataset.case_count, self.labels.noun
+        self.moments = self.labels.moments
 
     def hold_out(self, given: Mapping[str, np.ndarray]) -> None:
         """Also the cases that a split lists without a label."""
@@ -155,6 +159,8 @@ class Task(ABC):
 
     def defaults(self) -> dict[str, Any]:
         """The options that suit this task better than the usual ones."""
+        if self.labels.moments is not None:
+            return {"eval": "sampled", "temporal_strategy": "uniform"}
         return {} if self.labels.pairs is None else dict(_FOR_PAIRS)
 
     def choose_scored(self) -> None:
@@ -198,10 +204,6 @@ class Task(ABC):
     def negatives(self, cases: np.ndarray, count: int, key: tuple[Any, ...]) -> NodeIds:
         """More nodes, which these cases are set against in the step that `key` names."""
         return {}
-
-    def cases_among(self, cases: np.ndarray, computed: NodeIds) -> np.ndarray:
-        """Those of a batch's cases that a rank answers, given the seeds whose vectors it has."""
-        return computed[self.target]
 
     def find_cases(self, ids: Any) -> np.ndarray:
         """The sorted cases that a caller asks for by ids or by a mask, by default all."""
@@ -296,6 +298,8 @@ class Task(ABC):
         y = torch.tensor(self.values)
         masks = {f"{name}_mask": np.isin(np.arange(self.count), cases) for name, cases in self.splits.items()}
         of_cases = {"y": y if y.is_floating_point() else y.long()} | {n: torch.from_numpy(m) for n, m in masks.items()}
+        if (moments := self.labels.moments) is not None:
+            of_cases |= {"input_nodes": torch.tensor(moments.nodes), "input_time": torch.tensor(moments.times)}
         if (pairs := self.labels.pairs) is None:
             return {self.target: of_cases}
         of_cases |= {"edge_label": of_cases.pop("y"), "edge_label_index": torch.tensor(pairs.triples[:, ::2]).long()}

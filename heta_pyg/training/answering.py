@@ -1,50 +1,29 @@
 """A run's best model on some data, answering for cases in any order."""
 
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from heta_pyg.data.schema import NodeType
-from heta_pyg.data.sources import Data
 from heta_pyg.data.tables.cases import find_nodes
 from heta_pyg.data.user_ids import IdIndex
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.tasks.task import Columns
-from heta_pyg.training import run_folder
-from heta_pyg.training.earlier_run import EarlierRun
 from heta_pyg.training.engine import Engine
 
 
 @dataclass(frozen=True)
 class Answer:
-    """`tables` are the rows for users, a stretch at a time, and can be read once."""
+    """`tables` are the rows for users, a stretch at a time, and can be read once. `nodes` has each row's node."""
 
     found: Predictions
     tables: Iterator[Columns]
-
-
-def open_run(run: Path, data: Data | None, given: dict[str, Any], cleanup: ExitStack) -> Engine:
-    earlier = EarlierRun.read(run)
-    source = run_folder.find_data(run, earlier.record) if data is None else data
-    options = run_folder.resumed_options(
-        run, earlier.record, {n: value for n, value in given.items() if value is not None}
-    )
-    # A recipe's derived arrays are in the run's own folder, but a served run may be read-only.
-    scratch = run / run_folder.SCRATCH if os.access(run, os.W_OK) else None
-    engine = cleanup.enter_context(Engine(earlier.for_answers(source), scratch, **options))
-    with engine.ranks.together():
-        run_folder.check_options(run, earlier.record, run_folder.describe_run(engine, source))
-        earlier.check_own_graph(engine.digest)
-    earlier.load_into(engine)
-    return engine
+    nodes: np.ndarray | None = None
 
 
 class Answering:
@@ -78,7 +57,8 @@ class Answering:
 
     def answer(self, cases: Any, details: bool, vectors: bool = False) -> Answer:
         found = self._predict(self.find(self.target, cases), details, vectors)
-        return Answer(found, iter([{"id": self.ids(self.target, found.ids), **self.engine.task.table(found, details)}]))
+        columns = {"id": self.ids(self.target, found.ids), **self.engine.task.table(found, details)}
+        return Answer(found, iter([columns]), found.ids)
 
     def top(self, cases: Any, length: int) -> Answer:
         raise HetaError(f"--top ranks links, and the task of this run is {self.engine.task.name}. Leave it out.")

@@ -31,7 +31,6 @@ from heta_pyg.sampling.sampler import make_sampler
 from heta_pyg.tasks.cases import PairCases
 from heta_pyg.tasks.metrics import Scores
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.training.answers import Answers
 from heta_pyg.training.feed import Feed
 from heta_pyg.training.gradients import sum_gradients
 from heta_pyg.training.inexact import InexactModules, describe
@@ -154,25 +153,17 @@ class Engine:
     ) -> Predictions:
         """Answer for cases, given as numbers or a mask, by default all. Every rank gets the result.
 
-        A case is a target node, or an edge in the data's order. Links that a split is scored on also get their ranks.
+        A case is a target node, or in the data's order a node at a time or an edge. Scored links get their ranks.
 
         Args:
             fanout: With this, or the option `eval="sampled"`, neighbors are sampled. Otherwise all are used.
             vectors: Whether rank 0 also gets the hidden vectors.
             details: Whether to keep every probability, and not only the highest.
         """
-        task, dtype = self.task, self.store.dtype
-        cases = task.find_cases(ids)
+        task, cases = self.task, self.task.find_cases(ids)
         if self.pairs is not None:
             return self.pairs.predict(task, cases, fanout, details)
-        blank = task.answer(torch.zeros(0, task.outputs, dtype=dtype), cases[:0], details)
-        if vectors:
-            blank["vectors"] = torch.zeros(0, self.inference.vector_width(task.target))
-        answers = Answers(self.ranks, cases, blank, self.scratch, only_on_first={"vectors"})
-        for own, hidden, outputs in self.infer(cases, fanout):
-            rows = task.answer(outputs.cpu().to(dtype), own, details)
-            answers.add(own, rows | ({"vectors": hidden.float().cpu()} if vectors else {}))
-        return Predictions(cases, **answers.arrays)
+        return self.inference.answer(task, cases, task.moments, fanout, vectors, details)
 
     def scores(self, split: str, predictions: Predictions | None = None) -> Scores:
         """The task's metrics on `train`, `val` or `test`, of the model or of earlier predictions. Empty if that is."""
@@ -202,7 +193,7 @@ class Engine:
 
     def infer(self, ids: np.ndarray, fanout: Sequence[int] | None = None) -> Iterator[Scored]:
         """For sorted target nodes, chunk by chunk: the ids that this rank scores, their vectors and the outputs."""
-        return self.inference.run(ids, fanout)
+        return self.inference.run(ids, fanout, moments=self.task.moments)
 
     def _read_and_plan(self, data: Data | LaterData, given: Mapping[str, Any]) -> None:
         self.problem = problem = pose(data, given, self.scratch, self.ranks.size)
@@ -227,7 +218,7 @@ class Engine:
             settings = options.pick(StoreSettings)
             self.store = InputStore(graph, self.placement, ranks, settings, self.device, self.scratch)
             self.model.to(self.device, self.store.dtype)
-        self.feed = Feed(sampler, self.store, self.stages)
+        self.feed = Feed(sampler, self.store, self.stages, takes_latest=options.temporal_strategy == "last")
         asked = options.pick(InferenceSettings)
         self.inference = Inference(self.model, self.feed, self.problem.fanout, asked, self.scratch, self.autocast)
         if isinstance(self.task.cases, PairCases):

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
+
+import numpy as np
 
 from heta_pyg.cache.store import InputStore, Request
 from heta_pyg.data.schema import NodeIds
@@ -12,6 +14,7 @@ from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.nn.batch import Sample
 from heta_pyg.sampling.blocks import Block
 from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.sampling.moments import BatchTimes
 from heta_pyg.sampling.sampler import Draw, Sampler
 from heta_pyg.training.stages import Stages
 
@@ -20,11 +23,12 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class Job:
-    """The seeds of a batch, what its random draws depend on, and the links that it must not see."""
+    """The seeds of a batch, what its random draws depend on, the links that it must not see, and its seeds' times."""
 
     seeds: NodeIds
     key: tuple[Any, ...]
     hidden: Hidden | None = None
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,8 @@ class Feed:
     On the CPU there are no idle cores for it to use, and the caller's thread does the work.
     """
 
-    def __init__(self, sampler: Sampler, store: InputStore, stages: Stages) -> None:
-        self.sampler, self.store, self.stages = sampler, store, stages
+    def __init__(self, sampler: Sampler, store: InputStore, stages: Stages, takes_latest: bool) -> None:
+        self.sampler, self.store, self.stages, self.takes_latest = sampler, store, stages, takes_latest
         self._thread = None if store.device.type == "cpu" else ThreadPoolExecutor(1, thread_name_prefix="heta-sampler")
 
     def with_sampler(self, sampler: Sampler) -> "Feed":
@@ -59,13 +63,21 @@ class Feed:
         """Do something that uses the sampler."""
         return work() if self._thread is None else self._thread.submit(work).result()
 
-    def start_draw(self, job: Job, split: bool = True) -> Draw:
-        sizes = {node_type: len(ids) for node_type, ids in job.seeds.items()}
-        return Draw(job.key, sizes, Exchanges(self.store.ranks, self.store.device), split, job.hidden)
+    def start_draw(self, job: Job, split: bool = True) -> tuple[NodeIds, Draw]:
+        """With the seeds as the sampler takes them."""
+        seeds, times = job.seeds, None
+        if job.times is not None:
+            ((node_type, ids),) = seeds.items()
+            times, keys = BatchTimes.of(ids, np.broadcast_to(job.times, ids.shape), self.takes_latest)
+            seeds = {node_type: keys}
+        sizes = {node_type: len(ids) for node_type, ids in seeds.items()}
+        return seeds, Draw(job.key, sizes, Exchanges(self.store.ranks, self.store.device), split, job.hidden, times)
 
     def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> _Drawn:
-        blocks, inputs = self.sampler.sample(job.seeds, fanout, self.start_draw(job))
-        return _Drawn(job.seeds, blocks, self.store.request(inputs, self.sampler.ranks, stage))
+        seeds, draw = self.start_draw(job)
+        blocks, inputs = self.sampler.sample(seeds, fanout, draw)
+        request = self.store.request(inputs, self.sampler.ranks, stage)
+        return _Drawn(job.seeds, blocks, replace(request, times=blocks[0].times))
 
     def samples(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Sample]:
         drawn = (self.draw(job, fanout) for job in jobs) if self._thread is None else self._ahead(jobs, fanout)
@@ -88,6 +100,7 @@ class Feed:
 
     def _finish(self, drawn: _Drawn) -> Sample:
         with self.stages.timing("fetch"):
-            roots = {node_type: self.sampler.scored(node_type, ids) for node_type, ids in drawn.seeds.items()}
+            places = {node_type: self.sampler.scored(node_type, ids) for node_type, ids in drawn.seeds.items()}
+            roots = {node_type: ids[places[node_type]] for node_type, ids in drawn.seeds.items()}
             blocks = [block.to(self.store.device) for block in drawn.blocks]
-            return Sample(roots, self.store.read(drawn.request), drawn.request.ids, blocks)
+            return Sample(roots, places, self.store.read(drawn.request), drawn.request.ids, blocks)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,10 +14,13 @@ import torch
 from torch import Tensor
 
 from heta_pyg.data.schema import NodeType
+from heta_pyg.data.times import Moments
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.sampling.blocks import Block
 from heta_pyg.sampling.hidden import Hidden
+from heta_pyg.tasks.predictions import Predictions
+from heta_pyg.tasks.task import Task
 from heta_pyg.training.answers import Answers
 from heta_pyg.training.feed import Feed, Job
 from heta_pyg.training.layer_wise import LastLayer, LayerWise, last_layer_of
@@ -25,6 +28,8 @@ from heta_pyg.training.layer_wise import LastLayer, LayerWise, last_layer_of
 # The ids that this rank scores, their hidden vectors, and the outputs for them.
 Scored = tuple[np.ndarray, Tensor, Tensor]
 _Chunk = TypeVar("_Chunk")
+# What a fanout of -1 is taken to sample, for the size of a batch.
+_ALL_NEIGHBORS = 100
 
 
 @dataclass(frozen=True)
@@ -54,30 +59,60 @@ class Inference:
     ) -> None:
         self.model, self.feed, self.fanout, self.settings = model, feed, fanout, settings
         self.scratch, self.autocast = scratch, autocast
-        self.is_by_layer = settings.eval == "full" and not model.spec.paths
+        self.is_by_layer = settings.eval == "full" and not model.spec.paths and not model.spec.is_timed
         self._has_head = not isinstance(model.head, torch.nn.Identity)
         self._kept: LayerWise | None = None
-        self._hidden: Hidden | None = None
+        self._view = Job({}, (settings.seed, "evaluation"))
 
     def keep_layers(self) -> None:
         """Promise that the model will not change, so that what one answer computes can serve the next."""
         self._kept = self._layers()
 
-    def kept(self, hidden: Hidden | None) -> "Inference":
-        """A copy that makes that promise, and does not see some links."""
+    def kept(self, hidden: Hidden | None = None, time: np.ndarray | None = None) -> "Inference":
+        """A copy that makes that promise, and does not see some links, or what is after a time."""
         other = copy(self)
-        other._hidden, other._kept = hidden, None
+        other._view, other._kept = replace(self._view, hidden=hidden, times=time), None
         other.keep_layers()
         return other
 
+    def answer(
+        self,
+        task: Task,
+        cases: np.ndarray,
+        moments: Moments | None,
+        fanout: Sequence[int] | None,
+        vectors: bool,
+        details: bool,
+    ) -> Predictions:
+        """For sorted cases that are nodes, or places in `moments`."""
+        dtype = self.feed.store.dtype
+        blank = task.answer(torch.zeros(0, task.outputs, dtype=dtype), cases[:0], details)
+        if vectors:
+            blank["vectors"] = torch.zeros(0, self.vector_width(task.target))
+        answers = Answers(self.feed.store.ranks, cases, blank, self.scratch, only_on_first={"vectors"})
+        for own, hidden, outputs in self.run(cases, fanout, moments=moments):
+            rows = task.answer(outputs.cpu().to(dtype), own, details)
+            answers.add(own, rows | ({"vectors": hidden.float().cpu()} if vectors else {}))
+        return Predictions(cases, **answers.arrays)
+
     def run(
-        self, ids: np.ndarray, fanout: Sequence[int] | None = None, root: NodeType | None = None
+        self,
+        ids: np.ndarray,
+        fanout: Sequence[int] | None = None,
+        root: NodeType | None = None,
+        moments: Moments | None = None,
     ) -> Iterator[Scored]:
-        """For sorted nodes of a root type, chunk by chunk. For a model of pairs, the outputs are their vectors."""
+        """For sorted nodes of a root type, or places in `moments`, chunk by chunk.
+
+        For a model of pairs, the outputs are the nodes' vectors.
+        """
         root, layers = root or self.model.spec.target, self._layers()
         fanout = None if self.model.spec.paths else fanout  # A model of averages has no neighbors to sample.
-        is_whole = fanout is None and self.is_by_layer
-        last_layers = layers.up_to_last(root, ids) if is_whole else self._sampled(root, ids, fanout or self.fanout)
+        if fanout is None and self.is_by_layer:
+            last_layers = layers.up_to_last(root, ids)
+        else:
+            usual = [-1] * len(self.fanout) if self.settings.eval == "full" else self.fanout
+            last_layers = self._sampled(root, ids, moments, fanout or usual)
         score = self._score if self.model.pair_head is None else partial(self._vectors_for_pairs, layers, root)
         return self._evaluating(score(*last) for last in last_layers)
 
@@ -96,16 +131,24 @@ class Inference:
         return self.model.widths[-1] if self._has_head else spec.widths(spec.layers - 1)[node_type]
 
     def _layers(self) -> LayerWise:
-        return self._kept or LayerWise(self.model, self.feed, self.scratch, self._hidden)
+        return self._kept or LayerWise(self.model, self.feed, self.scratch, self._view)
 
-    def _sampled(self, target: NodeType, ids: np.ndarray, fanout: Sequence[int]) -> Iterator[LastLayer]:
+    def _sampled(
+        self, target: NodeType, ids: np.ndarray, moments: Moments | None, fanout: Sequence[int]
+    ) -> Iterator[LastLayer]:
         # Fewer seeds where the fanout is larger than in training, so that a batch is no larger.
-        share = min(1.0, abs(math.prod(self.fanout) / math.prod(fanout)))
-        size = max(1, int(self.settings.batch_size * share))
-        key = self.settings.seed, "evaluation"
-        jobs = (Job({target: ids[start : start + size]}, key, self._hidden) for start in range(0, len(ids), size))
-        for sample in self.feed.samples(jobs, fanout):
-            yield self.model.run_layers(sample.x, sample.blocks[:-1]), sample.blocks[-1], sample.roots[target]
+        share = min(1.0, math.prod(map(_reach, self.fanout)) / math.prod(map(_reach, fanout)))
+        size = max(1, int(self.settings.batch_size * (1.0 if self.model.spec.paths else share)))
+        batches = [ids[start : start + size] for start in range(0, len(ids), size)]
+
+        def job(batch: np.ndarray) -> Job:
+            if moments is None:
+                return replace(self._view, seeds={target: batch})
+            return replace(self._view, seeds={target: moments.nodes[batch]}, times=moments.times[batch])
+
+        for batch, sample in zip(batches, self.feed.samples(map(job, batches), fanout), strict=True):
+            h = self.model.run_layers(sample.x, sample.blocks[:-1])
+            yield h, sample.blocks[-1], batch[sample.places[target]]
 
     def _score(self, x: Mapping[NodeType, Input], block: Block, ids: np.ndarray) -> Scored:
         """Run the last layer. If its output is already the answer, the hidden vectors are its input."""
@@ -135,3 +178,7 @@ class Inference:
                 yield chunk
         finally:
             self.model.train(was_training)
+
+
+def _reach(fanout: int) -> int:
+    return _ALL_NEIGHBORS if fanout < 0 else fanout

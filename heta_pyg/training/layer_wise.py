@@ -19,14 +19,13 @@ from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.sampling.blocks import Block
-from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.training.feed import Feed, Job
 
 # A chunk has about this many values in the rows of its edges, if one node alone does not have more.
 CHUNK_VALUES = 1 << 25
 # For the rows that it is given, a node weighs as much as this many edges.
 _NODE_WEIGHT = 16
-# The last layer's inputs and block, and the target nodes that this rank scores with them.
+# The last layer's inputs and block, and the cases or nodes that this rank scores with them.
 LastLayer = tuple[Mapping[NodeType, Input], Block, np.ndarray]
 
 
@@ -37,8 +36,9 @@ class LayerWise:
     in a file if they are many. No row is computed twice, so an instance is good for as long as the model is unchanged.
     """
 
-    def __init__(self, model: HGNN, feed: Feed, scratch: Path, hidden: Hidden | None = None) -> None:
-        self.model, self.feed, self.scratch, self.hidden = model, feed, scratch, hidden
+    def __init__(self, model: HGNN, feed: Feed, scratch: Path, view: Job) -> None:
+        """`view` has the hidden links, or the one time of all rows."""
+        self.model, self.feed, self.scratch, self.view = model, feed, scratch, view
         self.sampler, self.store, self.plan = feed.sampler, feed.store, feed.sampler.plan
         self._rows: dict[tuple[int, NodeType], np.ndarray] = {}
         self._done = {
@@ -53,7 +53,7 @@ class LayerWise:
         self._compute(last - 1, self._lacking(last, {target: ids}))
         for chunk in self._chunks(last, target, ids):
             x, block = self._block(last, target, chunk, split=True)
-            yield x, block, self.sampler.scored(target, chunk)
+            yield x, block, chunk[self.sampler.scored(target, chunk)]
 
     def vectors(self, node_type: NodeType, ids: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
         """For sorted nodes of a type that is not the target, chunk by chunk: those that this rank has, and their rows.
@@ -131,10 +131,10 @@ class LayerWise:
         return self._read(layer, request), replace(block.to(self.store.device), of_whole_layer=with_edges)
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
-        draw = self.feed.start_draw(Job({node_type: ids}, (), self.hidden), split)
+        _, draw = self.feed.start_draw(replace(self.view, seeds={node_type: ids}), split)
         nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
         block, inputs = self.sampler.block(layer, nodes, -1, draw)
-        return block, self._request(layer, inputs)
+        return block, replace(self._request(layer, inputs), times=block.times)
 
     def _request(self, layer: int, inputs: NodeIds) -> Request:
         return self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs)

@@ -71,6 +71,7 @@ def build_model(
         dropout=settings.dropout,
         seed=settings.seed,
         paths=paths,
+        is_timed=schema.timed is not None,
     )
     make = _import(settings.model) if isinstance(settings.model, str) else settings.model
     with spec.seeded("model"):
@@ -108,6 +109,7 @@ def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
                     query_widths[index] = fused.conv.heads
         elif relations:
             unsplittable.append(f"the layer {type(layer).__name__}")
+    widths = [width + of_ages * model.spec.is_timed for width, of_ages in zip(widths, model.widths, strict=True)]
     norms = (f"The model's {name}" for name, module in model.named_modules() if isinstance(module, SharedBatchNorm))
     return ModelTraits(
         widths=tuple(widths),

@@ -22,10 +22,6 @@ from heta_pyg.training.pair_inference import ALL_LINKS, PairInference
 _ROWS_AT_ONCE = 1 << 20
 
 
-def answering_for(engine: Engine) -> Answering:
-    return Answering(engine) if engine.pairs is None else PairAnswering(engine, engine.pairs)
-
-
 class PairAnswering(Answering):
     def __init__(self, engine: Engine, inference: PairInference) -> None:
         super().__init__(engine)

@@ -131,6 +131,15 @@ def _check_options(task: Task, options: Options) -> None:
     for name in ("decoder", "negatives"):
         if getattr(options, name) is not None and name not in task.defaults():
             raise HetaError(f"--{name} is for links, and the task here is {task.name}. Leave it out.")
+    if task.moments is None and options.temporal_strategy is not None and options.recipe is None:
+        raise HetaError("--temporal-strategy is for cases that have times. Give the labels a time, or leave it out.")
+    if task.moments is not None and reads_averages(options.model):
+        raise HetaError(
+            f"--model {options.model_name} averages over all edges before training, so it cannot keep out what is "
+            f"after a case's time. For a graph with time, take rgcn, rgat or hgt."
+        )
+    if task.moments is not None and (options.fanout_across or task.dataset.graph.times is None):
+        raise HetaError(f"--recipe {options.recipe} knows no time. For a graph with time, take relbench or none.")
     if not task.dataset.asked and not options.fanout:
         raise HetaError("--fanout none is for pairs of nodes. Give a number above 0 for each layer, such as 25,20.")
     if task.dataset.asked and reads_averages(options.model):
@@ -162,9 +171,12 @@ def _open(
     """The data, and what gives the options once a task's defaults are known."""
     options, remembered = make_options(given), None
     reading = Reading(options.target, column_kind(options.pick(TaskSettings)), options.rules, trains=trains)
+    reading = replace(reading, time_attr=options.time_attr)
     if earlier is not None:
         reading = replace(reading, encodings=earlier.encodings, relations=tuple(earlier.graph.schema.edges))
-        reading = replace(reading, asked=earlier.asked)
+        moments = earlier.labels.moments
+        has_dates = None if moments is None else moments.are_dates
+        reading = replace(reading, asked=earlier.asked, is_timed=moments is not None, has_dates=has_dates)
     if is_partition(data, options.root):
         partition = open_partition(Path(str(data)))
         dataset, remembered = partition.dataset(), partition.options

@@ -74,15 +74,15 @@ def with_shared_lists(ranks: Ranks, graph: Graph, placement: Placement) -> Graph
         folder = Path(ranks.gather_json(own)[local_team[0]])
         with ranks.together():
             for number, relation in enumerate(relations if own else ()):
-                lists = graph.csc(relation)
                 try:
-                    write_array(folder / f"{number}.indptr", lists.indptr)
-                    write_array(folder / f"{number}.indices", lists.indices)
+                    for name, array in vars(graph.csc(relation)).items():
+                        if array is not None:
+                            write_array(folder / f"{number}.{name}", array)
                 except OSError as error:
                     raise cannot_write(folder, error) from error
         with ranks.together():
             mapped = {
-                relation: CSC(map_array(folder / f"{number}.indptr"), map_array(folder / f"{number}.indices"))
+                relation: CSC(**{path.suffix[1:]: map_array(path) for path in folder.glob(f"{number}.*")})
                 for number, relation in enumerate(relations)
             }
     finally:

@@ -27,7 +27,8 @@ def make_step(task: Task, cases: np.ndarray, key: tuple[Any, ...], negative_coun
     negatives, hidden = task.negatives(cases, negative_count, key), None
     if isinstance(task.cases, PairCases):
         hidden = Hidden.of(task.cases.pairs.take(cases), task.cases.families)
-    return Step(cases, negatives, Job(united(task.seeds(cases), negatives), key, hidden))
+    times = None if task.moments is None else task.moments.times[cases]
+    return Step(cases, negatives, Job(united(task.seeds(cases), negatives), key, hidden, times))
 
 
 def make_batch(task: Task, feed: Feed, step: Step, sample: Sample) -> Batch:
@@ -35,13 +36,13 @@ def make_batch(task: Task, feed: Feed, step: Step, sample: Sample) -> Batch:
     if isinstance(task.cases, PairCases):
         own, seeds = sampler.share_to_score(step.cases), step.job.seeds
         by_rank = {
-            root: np.concatenate([sampler.scored(root, seeds[root], rank) for rank in sampler.scorers])
+            root: seeds[root][np.concatenate([sampler.scored(root, seeds[root], rank) for rank in sampler.scorers])]
             for root in task.roots
             if root in seeds
         }
         pairs = PairBatch(task.cases.pairs.take(own), step.negatives, sampler.scorers, by_rank)
     else:
-        own = task.cases_among(step.cases, sample.roots)
+        own = step.cases[sample.places[task.target]]
     y = task.targets(own)
     y = y.to(feed.store.dtype) if y.is_floating_point() else y
     return Batch(**vars(sample), seeds=own, y=y.to(feed.store.device), size=len(step.cases), pairs=pairs)

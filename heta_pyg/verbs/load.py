@@ -11,8 +11,8 @@ import pyarrow as pa
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.sources import Data
 from heta_pyg.reports import as_table, vector_columns
-from heta_pyg.training.answering import Answer, open_run
-from heta_pyg.training.pair_answering import answering_for
+from heta_pyg.training.answering import Answer
+from heta_pyg.training.loading import open_run
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,7 +27,7 @@ class Predictor:
 
     def __init__(self, run: Path, data: Data | None, options: dict[str, Any]) -> None:
         with ExitStack() as stack:
-            self._model = answering_for(open_run(run, data, options, stack))
+            self._model = open_run(run, data, options, stack)
             self._cleanup = stack.pop_all()
         self.differences = list(self._model.engine.problem.differences)
         self._turn = threading.Lock()
@@ -42,7 +42,7 @@ class Predictor:
         self._cleanup.close()
 
     def predict(self, ids: Any = None, details: bool = False) -> "DataFrame":
-        """The rows that `heta predict` would write for these ids or pairs, in their order, by default for all."""
+        """The rows that `heta predict` would write for these ids or cases, in their order, by default for all."""
         with self._turn:
             return _as_frame(self._model.answer(ids, details))
 

@@ -119,6 +119,11 @@ def _convert(task: Task, plan: Plan, part: Part) -> HeteroData:
         is_cut = plan.is_cut(part, relation[0])
         lists = graph.cut(relation, part.rows[relation[0]]).lists if is_cut else graph.csc(relation)
         data[relation].edge_index = torch.from_numpy(np.stack([lists.indices, lists.destinations()]))
+        if lists.times is not None:
+            data[relation].time = torch.tensor(lists.times)
+    for node_type, times in graph.times.nodes.items() if graph.times else ():
+        if node_type in part.rows:
+            data[node_type].time = torch.tensor(times)
     for key, attributes in task.attributes().items():
         if key in part.rows or (key in plan.schema.edges and set(key[::2]) <= set(data.node_types)):
             data[key].update(attributes)

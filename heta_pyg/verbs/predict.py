@@ -9,8 +9,7 @@ from heta_pyg.data.sources import Data
 from heta_pyg.errors import HetaError
 from heta_pyg.reports import EMBEDDING_SUFFIXES, PREDICTION_SUFFIXES, check_output, write_embeddings, write_predictions
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.training.answering import open_run
-from heta_pyg.training.pair_answering import answering_for
+from heta_pyg.training.loading import open_run
 from heta_pyg.training.summary import difference_lines
 
 _File = str | os.PathLike[str]
@@ -39,7 +38,7 @@ def predict(
         data: Any data with the run's types, relations and feature columns. By default the run's own, as it is now.
         overwrite: Whether to replace files that exist.
         details: Whether to add each case's split, its true answer and every probability.
-        cases: A file or table with the column `id`, or for edges `src`, `relation` and `dst`, or such rows themselves.
+        cases: A file or table of `id`, of `id` and `time`, or of `src`, `relation` and `dst`, or such rows themselves.
             By default all the data's cases.
         top: For links, how many of the best new ones to give for each `src` or `dst`.
         of: The type whose vectors go to `embeddings`, in place of those of the cases.
@@ -47,13 +46,13 @@ def predict(
         **options: How to compute, such as `device`, `cache_size` or `eval`.
 
     Returns:
-        The answers in the order of the cases. Their `ids` are the nodes' numbers, or for pairs count from 0.
+        The answers in the order of the cases. Their `ids` are the nodes' numbers, or else count the cases from 0.
     """
     _check_outputs(out, embeddings, of, overwrite)
     if top is not None and details:
         raise HetaError("--details tells of the data's own cases, and --top leaves those out. Pass only one of them.")
     with ExitStack() as stack:
-        model = answering_for(open_run(Path(run), data, options, stack))
+        model = open_run(Path(run), data, options, stack)
         engine, node_type = model.engine, of or model.target
         if engine.rank == 0 and not quiet:
             for line in difference_lines(engine):
@@ -71,7 +70,7 @@ def predict(
             if engine.rank == 0 and out is not None:
                 write_predictions(Path(out), answer.tables)
             if embeddings is not None and vectors is not None:
-                write_embeddings(Path(embeddings), model.ids(node_type, found.ids if of_cases else None), vectors)
+                write_embeddings(Path(embeddings), model.ids(node_type, answer.nodes if of_cases else None), vectors)
     return found
 
 

@@ -158,3 +158,13 @@ def tastes(users=60, items=40, each=8, groups=4, seed=0):
     data["user", "likes", "item"].edge_index = index
     data["item", "seen_by", "user"].edge_index = index.flip(0)[:, torch.randperm(len(sources), generator=generator)]
     return data
+
+
+def timed(seed=0, scale=1):
+    """Papers and fields have years, and so have the affiliations. Authors have none."""
+    data, generator = academic(seed, scale), torch.Generator().manual_seed(seed)
+    for store in (data["paper"], data["field"]):
+        store.time = torch.randint(2000, 2006, (store.num_nodes,), generator=generator)
+    joined = torch.randint(1990, 2006, (data["affiliated_with"].num_edges,), generator=generator)
+    data["affiliated_with"].time = data["rev_affiliated_with"].time = joined
+    return data

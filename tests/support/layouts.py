@@ -99,7 +99,7 @@ def write_ogbn_mag(data, root):
 
 
 def write_ogbl_biokg(root):
-    """As ogb leaves it. The graph has the training triples, and the relations' numbers are not in their names' order."""
+    """As ogb leaves it. The graph has the training triples. The relations are not numbered in name order."""
     folder, random = root / "ogbl_biokg", np.random.default_rng(0)
     counts = {"disease": 30, "drug": 25, "protein": 40}
     relations = [

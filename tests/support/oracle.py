@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from sklearn.utils import compute_class_weight
 from torch.testing import assert_close
 from torch_geometric.nn.conv.hetero_conv import group
+from torch_geometric.utils import scatter
 
 from heta_pyg import Engine
 from heta_pyg.kernels.hashing import dropout_mask, key_of
@@ -122,6 +123,60 @@ def plain_layers(model, x, edges, batch):
 def plain_forward(model, x, edges, batch=None):
     """Logits for all target nodes. With a batch, as in training."""
     return model.head(plain_layers(model, x, edges, batch)[model.spec.target])
+
+
+def age_codes(ages):
+    """The formula, written plainly: hats on a ring of 13 knots over 17 doublings, a mark for 0, and the logarithm."""
+    mantissa, exponent = np.frexp(np.asarray(ages, np.float64))
+    doublings = exponent - 2 + 2 * mantissa
+    apart = ((doublings[:, None] + 1023) * 13 / 17 - np.arange(13) + 6.5) % 13 - 6.5
+    codes = np.column_stack([(1 - np.abs(apart)).clip(min=0), 0 * doublings, doublings / 17, 0 * doublings])
+    return torch.tensor(np.where((np.asarray(ages) == 0)[:, None], np.eye(16)[13], codes))
+
+
+def with_ages(model, index, h, own_ages, neighbor_ages):
+    terms = model.ages[index]
+    for node_type, codes in own_ages.items():
+        h[node_type] = h[node_type] + terms.of_nodes[node_type](codes.double())
+    for relation, codes in neighbor_ages.items():
+        h[relation[2]] = h[relation[2]] + terms.of_neighbors[relation](codes.double())
+    return h
+
+
+def plain_timed_forward(model, x, batch):
+    """A node may have several rows, so this is in the sample's own numbering."""
+    x = {node_type: rows[batch.input_ids.get(node_type, [])] for node_type, rows in x.items()}
+    for index, (layer, block) in enumerate(zip(model.layers, batch.blocks, strict=True)):
+        h = plain_layer(layer, x, {r: torch.stack([e.indices, e.destinations()]) for r, e in block.edges.items()})
+        x = {node_type: rows[: len(block.nodes.get(node_type, ()))] for node_type, rows in h.items()}
+        x = with_ages(model, index, x, block.own_ages, block.neighbor_ages)
+        for node_type, ids in block.nodes.items() if index < len(model.layers) - 1 else ():
+            keep = dropout_mask(ids, model.spec.hidden, 0.5, key_of(*block.key, "dropout", index, node_type, ""))
+            x[node_type] = model.activation(x[node_type]) * torch.from_numpy(keep) * 2
+    return model.head(x[model.spec.target])
+
+
+def plain_timed_answers(engine, data, x):
+    """Each case on the whole graph, cut at its time."""
+    model, target = engine.model, data[engine.task.target]
+    logits = torch.zeros(target.num_nodes, model.spec.outputs).double()
+    for now in target.time.unique():
+        edges, neighbor_ages, h = {}, {}, x
+        for relation, store in data.edge_items():
+            (src, dst), ends = store.edge_index, map(data.__getitem__, relation[::2])
+            known = [end.time[ids] for end, ids in zip(ends, (src, dst), strict=True) if "time" in end]
+            times = torch.stack([*known, store.time] if "time" in store else known).amax(0)
+            edges[relation] = store.edge_index[:, times <= now]
+            rows, count = edges[relation][1], data[relation[2]].num_nodes
+            neighbor_ages[relation] = scatter(age_codes(now - times[times <= now]), rows, 0, count, "mean")
+            neighbor_ages[relation][:, -1] = rows.bincount(minlength=count).log1p()
+        own_ages = {t: age_codes((now - store.time).clamp(min=0)) for t, store in data.node_items() if "time" in store}
+        for index, (layer, used) in enumerate(zip(model.layers, engine.plan.layers, strict=True)):
+            h = plain_layer(layer, h, {r: edges[r] for r in used})
+            h = with_ages(model, index, h, own_ages, {r: neighbor_ages[r] for r in used})
+            h = {t: model.activation(rows) for t, rows in h.items()} if index < len(model.layers) - 1 else h
+        logits[target.time == now] = model.head(h[engine.task.target])[target.time == now]
+    return logits
 
 
 def plain_vectors(engine, x, edges, batch=None):
@@ -245,9 +300,11 @@ def trace_plain(data, options, forward=plain_forward):
         for batch in first_batches(engine):
             for optimizer in optimizers:
                 optimizer.zero_grad()
-            read = {node_type: torch.tensor(ids) for node_type, ids in batch.input_ids.items()}
+            read = {node_type: torch.tensor(ids).unique() for node_type, ids in batch.input_ids.items()}
             x = inputs(read)
-            if batch.pairs is None:
+            if model.spec.is_timed:
+                loss = plain_loss(data[model.spec.target], options, plain_timed_forward(model, x, batch), batch.seeds)
+            elif batch.pairs is None:
                 outputs = forward(model, x, sampled_edges(batch), batch)[batch.seeds]
                 loss = plain_loss(data[model.spec.target], options, outputs, batch.seeds)
             else:
@@ -270,7 +327,9 @@ def trace_plain(data, options, forward=plain_forward):
         with torch.no_grad():
             x = inputs({node_type: torch.arange(table.num_embeddings) for node_type, table in tables.items()})
             model.eval()
-            if engine.pairs is None:
+            if model.spec.is_timed:
+                logits = plain_timed_answers(engine, data, x)
+            elif engine.pairs is None:
                 logits = forward(model, x, [{r: whole[r] for r in layer} for layer in engine.plan.layers])
             else:
                 logits = plain_pair_answers(engine, x, whole)
@@ -303,4 +362,5 @@ def assert_same(expected, traces, case, tolerance=1e-9):
     for node_type, rows in expected.tables.items():
         held = [trace.tables.get(node_type, {}) for trace in traces]
         _assert_same_rows(rows, held, f"{case}: table {node_type}", 100 * tolerance)
-    _assert_same_rows(expected.logits, [trace.logits for trace in traces], f"{case}: logits", 100 * tolerance)
+    of_logits = 1e-5 if "time" in case else 100 * tolerance  # The codes of ages are float32.
+    _assert_same_rows(expected.logits, [trace.logits for trace in traces], f"{case}: logits", of_logits)

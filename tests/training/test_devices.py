@@ -21,6 +21,7 @@ CASES = [
     "rows beside features",
     "OGB's fanout and dense Adam",
     "many links, rgcn",
+    "time, rgcn",
 ]
 
 

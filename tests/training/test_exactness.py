@@ -78,6 +78,12 @@ PAIRS = {
     "amounts of edges": (edge_amounts, {"target": "writes", "fanout": (2,)}),
     "sets of edges": (edge_sets, {"target": "writes", "fanout": "none"}),
 }
+TIME = {"time_attr": "time", "eval": "full"}
+TIMED = {
+    **{f"time, {model}": (graphs.timed, TIME | {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    "time, the last of three layers": (graphs.timed, TIME | {"fanout": (2, 2, 1), "temporal_strategy": "last"}),
+    "time, rows beside features": (graphs.timed, TIME | {"fanout": (3,), "learn": "paper", "model": models.graph_max}),
+}
 FANOUTS = {1: (3,), 2: (3, 2), 3: (2, -1, 2)}
 SPLITTABLE = {
     **{
@@ -116,6 +122,7 @@ SPLITTABLE = {
     "sparse relations, mean": (sparse_relations, {"model": models.sage_mean}),
     "sparse relations, max": (sparse_relations, {"model": models.graph_max}),
     **PAIRS,
+    **TIMED,
 }
 UNSPLITTABLE = {
     **{
@@ -124,7 +131,8 @@ UNSPLITTABLE = {
     },
     "unfused, awkward": (graphs.awkward, {"model": models.unfused_rgcn}),
     "mixed convs": (graphs.academic, {"model": models.mixed}),
-    "many links, mixed convs": (graphs.knowledge, LINKS | {"model": models.unfused_rgcn}),
+    "time, unfused": (graphs.timed, TIME | {"model": models.unfused_rgcn}),
+    "many links, unfused": (graphs.knowledge, LINKS | {"model": models.unfused_rgcn}),
 }
 CASES = SPLITTABLE | UNSPLITTABLE
 A_FEW = [
@@ -137,6 +145,7 @@ A_FEW = [
     "OGB's fanout and dense Adam",
     "many links, rgcn",
     "links, no layers",
+    "time, rgcn",
 ]
 
 

@@ -11,6 +11,7 @@ from heta_pyg.data.drafting.columns import UnusableError, could_name_things, fea
 from heta_pyg.data.drafting.finding import free_name
 from heta_pyg.data.drafting.keyed import Keyed, Reference
 from heta_pyg.data.drafting.sample import SAMPLE_ROWS, Sample
+from heta_pyg.data.tables.source import Source
 from heta_pyg.data.tables.spec import Key
 from heta_pyg.errors import HetaError
 
@@ -25,11 +26,12 @@ class Asked:
 
 @dataclass
 class Drafted:
-    """One entry: its keys beside those that name its files, and remarks on some of them."""
+    """One entry: its keys beside those that name its files, remarks on some of them, and any other table of labels."""
 
     sample: Sample
     keys: dict[str, Any]
     remarks: dict[str, str] = field(default_factory=dict)
+    label_source: Source | None = None
 
 
 @dataclass
@@ -43,6 +45,14 @@ class Draft:
 def make_draft(tables: dict[str, Keyed], asked: Asked | None, left_out: list[str]) -> Draft:
     """`left_out` gains the tables that are not used."""
     label = asked and _take_label(tables[asked.table], asked.column)
+    questions = tables[asked.table] if asked and _asks_at_times(tables[asked.table]) else None
+    for name in [name for name, table in tables.items() if _asks_at_times(table)]:
+        if tables.pop(name) is not questions:
+            left_out.append(
+                f"The table {name!r} holds the answers of a task. To predict them, pass --label {name}.COLUMN."
+            )
+    if asked and questions:
+        asked = Asked(questions.references[0].to, asked.column)
     new_types = _add_types_without_tables(tables, asked)
     if asked:
         tables = _linked_to(asked.table, tables, left_out)
@@ -50,7 +60,7 @@ def make_draft(tables: dict[str, Keyed], asked: Asked | None, left_out: list[str
     draft = Draft()
     for name, table in tables.items():
         is_asked = asked is not None and name == asked.table
-        split = _take_split(table) if is_asked else {}
+        split = _take_split(table) if is_asked and not questions else {}
         features = _take_features(table)
         has_more_to_say = features and len(table.id) == 1 and not _is_foreign(table, table.id)
         if len(table.references) == 2 and not (is_asked or name in referenced or has_more_to_say):
@@ -59,11 +69,23 @@ def make_draft(tables: dict[str, Keyed], asked: Asked | None, left_out: list[str
         else:
             task = {"label": label, **split} if is_asked else {}
             draft.nodes[name] = _as_nodes(table, tables, features, task)
+    if asked and label and questions and (entry := draft.nodes[asked.table]):
+        entry.keys["label"] = label | {"id": questions.references[0].key[0], "time": questions.time}
+        entry.label_source = questions.sample.source
     draft.nodes |= {name: None for name in new_types if name in referenced}
     return draft
 
 
+def _asks_at_times(table: Keyed) -> bool:
+    """As a task of RelBench does, whose files are the splits."""
+    return bool(table.time and table.sample.source.splits and table.references and not table.id)
+
+
 def _take_label(table: Keyed, column: str) -> dict[str, str]:
+    if _asks_at_times(table) and len(table.references) > 1:
+        raise HetaError(
+            f"{table.sample.name!r} asks for links as of a time, which is not supported. Choose a task of nodes."
+        )
     if table.id == (column,):
         raise HetaError(f"--label {column} is the id of {table.sample.name!r}. Choose a column whose values recur.")
     others = [reference for reference in table.references if column not in reference.key]
@@ -128,6 +150,7 @@ def _is_foreign(table: Keyed, key: Key) -> bool:
 def _as_nodes(table: Keyed, tables: dict[str, Keyed], features: dict[str, str], task: dict[str, Any]) -> Drafted:
     keys: dict[str, Any] = {"id": _columns(table.id)} if table.id else {}
     remarks = {} if table.id else {"file": "No column names each row once, so the rows are numbered."}
+    keys |= {"time": table.time} if table.time else {}
     if features:
         # Stated kinds stay as they are when the rows change. A bare name with a dot could be taken for a file's.
         keys["features"] = [
@@ -144,6 +167,7 @@ def _as_nodes(table: Keyed, tables: dict[str, Keyed], features: dict[str, str], 
 def _as_edges(table: Keyed, tables: dict[str, Keyed]) -> Drafted:
     src, dst = sorted(table.references, key=lambda reference: list(table.sample.columns).index(reference.key[0]))
     keys = {"relation": table.sample.name, "src": _end(src), "dst": _end(dst)}
+    keys |= {"time": table.time} if table.time else {}
     return _allowing_unknown_ids(table, tables, Drafted(table.sample, keys))
 
 

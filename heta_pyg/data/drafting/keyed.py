@@ -23,13 +23,17 @@ class Reference:
 
 @dataclass
 class Keyed:
+    """`is_described` if its file names all its keys, so that none is guessed."""
+
     sample: Sample
     id: Key = ()
     references: list[Reference] = field(default_factory=list)
+    time: str | None = None
+    is_described: bool = False
 
     @property
     def other_columns(self) -> list[str]:
-        used = {*self.id, *(name for reference in self.references for name in reference.key)}
+        used = {*self.id, self.time, *(name for reference in self.references for name in reference.key)}
         return [name for name in self.sample.columns if name not in used and name not in self.sample.left_out]
 
 

@@ -7,8 +7,9 @@ from itertools import chain
 import pyarrow.compute as pc
 
 from heta_pyg.data.drafting import words
-from heta_pyg.data.drafting.declared import declared_ids, declared_links, take_link
+from heta_pyg.data.drafting.declared import Link, declared_ids, declared_links, take_link
 from heta_pyg.data.drafting.keyed import Keyed, Reference, share_found
+from heta_pyg.data.drafting.relbench import described
 from heta_pyg.data.drafting.sample import Sample
 from heta_pyg.data.tables.dates import count_dates
 from heta_pyg.data.tables.lists import seems_a_list, split_cells
@@ -27,12 +28,16 @@ def find_keys(samples: Sequence[Sample]) -> dict[str, Keyed]:
     declared = list(declared_links(tables))
     for table in tables.values():
         keys = chain(declared_ids(table, declared), _likely_ids(table, tables))
+        if told := described(table.sample):
+            table.time, table.is_described = told.time, True
+            keys = chain([(told.id,)] if told.id else [])
+            declared += [Link(table, (name,), tables[to], ()) for name, to in told.references.items() if to in tables]
         table.id = next((key for key in keys if key and table.sample.ids(key)), ())
     for link in declared:
         take_link(link)
     # A table that only extends another has that one's key. Of several with one key, the one named after it owns it.
     owners = sorted((table for table in tables.values() if len(table.id) == 1), key=_claim, reverse=True)
-    for table in tables.values():
+    for table in (table for table in tables.values() if not table.is_described):
         taken = {name for reference in table.references for name in reference.key}
         for name in (name for name in table.sample.columns if name not in taken):
             parents = owners[: owners.index(table)] if table.id == (name,) else owners

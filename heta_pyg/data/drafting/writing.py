@@ -123,10 +123,15 @@ def _lines(draft: Draft, asked: Asked | None, left_out: list[str], folder: Path)
 
 def _entry(entry: Drafted, folder: Path, first_indent: str) -> Iterator[str]:
     remarks = {"columns": "The file has no header. Name its columns here and below."} | entry.remarks
-    for number, (key, value) in enumerate((_file_keys(entry.sample.source, folder) | entry.keys).items()):
+    keys = _file_keys(entry.sample.source, folder) | entry.keys
+    if entry.label_source:
+        keys["label"] = _file_keys(entry.label_source, folder) | keys["label"]
+    for number, (key, value) in enumerate(keys.items()):
         line = f"{'    ' if number else first_indent}{key}: {_flow(value)}"
         if len(line) > _WIDTH and isinstance(value, list) and number:
             line = "\n".join([f"    {key}:", *(f"      - {_flow(item)}" for item in value)])
+        if len(line) > _WIDTH and key == "label":
+            line = "\n".join([f"    {key}:", *(f"      {name}: {_flow(inner)}" for name, inner in value.items())])
         yield line + (f"  # {_printable(remarks[key])}" if key in remarks else "")
     for reason in _columns_left_out(entry.sample):
         yield from _comment(reason, "    ")

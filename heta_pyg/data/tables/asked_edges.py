@@ -15,10 +15,13 @@ from heta_pyg.data.tables.labels import read_labels
 from heta_pyg.data.tables.links import ReadEdges
 from heta_pyg.data.tables.spec import GraphSpec
 from heta_pyg.data.tables.splits import read_splits
+from heta_pyg.data.times import Times
 from heta_pyg.errors import HetaError, NothingToLearnError
 
 
-def edge_labels(spec: GraphSpec, read: Sequence[ReadEdges], graph: Graph, reading: Reading, notes: list[str]) -> Labels:
+def edge_labels(
+    spec: GraphSpec, read: Sequence[ReadEdges], graph: Graph, times: Times, reading: Reading, notes: list[str]
+) -> Labels:
     """The cases are in the order of their table's rows, if that has labels or splits."""
     tables = {relation: table for table in read for relation in table.relations()}
     marked = [table.edge.relations(name)[0] for table in read if table.edge.is_marked for name in table.pieces]
@@ -27,7 +30,7 @@ def edge_labels(spec: GraphSpec, read: Sequence[ReadEdges], graph: Graph, readin
     asked = list({id(table): table for table in in_tables.values()}.values())
     notes += _doubts(spec, asked)
 
-    labels = links_of(graph, relations, _splits(asked, reading, notes), reading, notes)
+    labels = links_of(graph, relations, _splits(asked, reading, notes), times, reading, notes)
     rows = np.concatenate([np.empty(0, np.int64), *(table.rows_of(r) for r, table in in_tables.items())])
     if reading.kind != LINK and (reading.kind or any(table.edge.label for table in asked)):
         labels = _with_values(labels, asked, rows, reading, notes)
@@ -42,7 +45,7 @@ def _splits(asked: Sequence[ReadEdges], reading: Reading, notes: list[str]) -> M
         column = table.columns[split.column]
         with suppress(*[] if reading.trains else [HetaError]):
             needs_training = reading.trains and len(asked) == 1
-            masks = read_splits(split, column, np.ones(len(column.cells), bool), notes, needs_training, of_edges=True)
+            masks = read_splits(split, column, np.ones(len(column.cells), bool), notes, needs_training, "these edges")
             for relation in table.relations():
                 splits[relation] = {name: np.flatnonzero(mask[table.rows_of(relation)]) for name, mask in masks.items()}
     return splits

@@ -1,4 +1,4 @@
-"""What a caller asks about: nodes or pairs of nodes, by the caller's own ids."""
+"""What a caller asks about: nodes, nodes at times or pairs of nodes, by the caller's own ids."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -12,8 +12,10 @@ import pyarrow.compute as pc
 from heta_pyg.data.names import shown, some_of
 from heta_pyg.data.pairs import DESTINATION, RELATION, SOURCE, Pairs, named_by, short_names
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.tables.clock import Clock
 from heta_pyg.data.tables.source import Frame, Source
 from heta_pyg.data.tables.table import Column, Table, as_mask, as_text
+from heta_pyg.data.times import Moments
 from heta_pyg.data.user_ids import IdIndex
 from heta_pyg.errors import HetaError
 
@@ -37,11 +39,25 @@ def find_nodes(cases: Any, node_type: NodeType, index: IdIndex) -> np.ndarray:
     return numbers
 
 
+def find_moments(cases: Any, node_type: NodeType, index: IdIndex, like: Moments) -> Moments:
+    """From a table of `id` and `time`, its `Path`, or such rows. The times are of the kind that `like` has."""
+    source = Source((Path(cases) if isinstance(cases, os.PathLike) else _as_frame(cases, {2: ("id", "time")}),))
+    columns = Table(source, ["id", "time"], []).read()
+    column = columns["time"]
+    times = Clock(like.are_dates).read(column)
+    column.refuse(np.isnan(times), "and each case needs the time at which it is asked. Fill it in.")
+    if like.times.dtype.kind == "i":  # Digit for digit, as a float would round nanoseconds.
+        column.refuse(np.abs(times) >= 2.0**63, "which is past the limit of 64 bits. Give it in the graph's unit.")
+        is_whole = pc.all(pc.match_substring_regex(column.text(), r"^-?\d+$")).as_py()
+        times = column.text().cast(pa.int64()).to_numpy() if is_whole else np.floor(times).astype(np.int64)
+    return Moments(_find(columns["id"], node_type, index), times, like.are_dates)
+
+
 def find_pairs(
     cases: Any, relations: Sequence[EdgeType], index_of: Callable[[NodeType], IdIndex], with_one_end: bool
 ) -> Pairs:
     """From a table of `src`, `relation` and `dst`, its `Path`, or such rows. An end that is to be found is -1."""
-    source = Source((Path(cases) if isinstance(cases, os.PathLike) else _as_frame(cases),))
+    source = Source((Path(cases) if isinstance(cases, os.PathLike) else _as_frame(cases, _BY_LENGTH),))
     wanted = [] if with_one_end else list(_ENDS)
     columns = Table(source, wanted, [], optional=[*_ENDS, "relation"]).read()
     if not (ends := [name for name in _ENDS if name in columns]):
@@ -107,13 +123,14 @@ def _as_array(ids: Any) -> pa.Array:
         return pa.array(None if each is None else str(each) for each in listed)
 
 
-def _as_frame(cases: Any) -> Frame:
+def _as_frame(cases: Any, by_length: Mapping[int, Sequence[str]]) -> Frame:
     if not _is_table(cases):
         rows = [row if isinstance(row, tuple | list) else (row,) for row in _as_list(cases)]
         lengths = set(map(len, rows)) or {2}
-        if len(lengths) > 1 or not lengths <= _BY_LENGTH.keys():
-            raise HetaError("Each case must be (src, dst) or (src, relation, dst). For an edge_index, give its .T.")
-        cases = {name: [row[place] for row in rows] for place, name in enumerate(_BY_LENGTH[lengths.pop()])}
+        if len(lengths) > 1 or not lengths <= by_length.keys():
+            forms = " or ".join(f"({', '.join(names)})" for names in by_length.values())
+            raise HetaError(f"Each case must be a row, {forms}. Or give a table with those columns.")
+        cases = {name: [row[place] for row in rows] for place, name in enumerate(by_length[lengths.pop()])}
     if isinstance(cases, Mapping):
         arrays = {name: _as_array(values) for name, values in cases.items()}
         count = max(map(len, arrays.values()), default=0)

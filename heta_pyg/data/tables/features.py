@@ -31,8 +31,10 @@ _Read = tuple[Encoding, Any]
 Features = tuple[np.ndarray | None, Sequence[Encoding]]
 
 
-def fit_features(node: NodeSpec, columns: Mapping[str, Column], notes: list[str]) -> Features:
-    """The matrix, if it has any columns, and their encodings."""
+def fit_features(
+    node: NodeSpec, columns: Mapping[str, Column], fitted: np.ndarray | None, notes: list[str]
+) -> Features:
+    """The matrix, if it has any columns, and their encodings. Those are of the rows that `fitted` marks, or all."""
     rows, table = len(columns[node.id[0]].cells), node.source.files[0]
     read: list[_Read] = []
     guessed: dict[str, list[str]] = {}
@@ -53,7 +55,7 @@ def fit_features(node: NodeSpec, columns: Mapping[str, Column], notes: list[str]
             for kind, names in guessed.items()
         )
         notes.append(f"{table.name} was read as {'; '.join(kinds)}.")
-    encodings = [encoding for encoding, _ in read]
+    encodings = [encoding if fitted is None else encoding.refit(values, fitted) for encoding, values in read]
     return _matrix(encodings, [values for _, values in read], rows, table), encodings
 
 

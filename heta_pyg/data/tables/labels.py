@@ -59,7 +59,7 @@ def read_labels(column: Column, groups: Groups, reading: Reading, notes: list[st
 
 
 def has_label(labels: Labels) -> np.ndarray:
-    if labels.kind == "number":
+    if labels.kind in ("number", None):
         return ~np.isnan(labels.values)
     return (labels.values[:, 0] if labels.kind == "list" else labels.values) >= 0
 

@@ -63,7 +63,7 @@ class ReadEdges:
     """One entry's edges, by the name of their relation.
 
     Attributes:
-        columns: The label and the split, if they were asked for.
+        columns: The label, the split and the time, if they were asked for.
         rows: With those, each edge's place in them.
     """
 

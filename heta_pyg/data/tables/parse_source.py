@@ -14,7 +14,7 @@ from heta_pyg.data.tables.yaml_file import Entry
 # A label in its node's own table may have these for itself.
 CELL_SETTINGS = ("list_separator", "decimal", "missing", "match_case")
 # These may stand at the top, for all tables, or in one table's entry.
-SETTINGS = ("encoding", "separator", "dates", "date_format", "ragged", "unknown_ids", *CELL_SETTINGS)
+SETTINGS = ("encoding", "separator", "dates", "date_format", "ragged", "unknown_ids", "missing_times", *CELL_SETTINGS)
 TABLE_KEYS = ("file", "table", "columns", *SETTINGS)
 SECONDS_SINCE_1970 = "%s"
 
@@ -37,10 +37,14 @@ def parse_source(keys: Mapping[str, Entry], folder: Path, rules: int) -> Source:
         missing=tuple(keys["missing"].texts("`missing`")) if "missing" in keys else (),
         match_case="match_case" in keys and keys["match_case"].flag("`match_case`"),
         ragged="ragged" in keys and keys["ragged"].flag("`ragged`"),
-        drop_unknown_ids="unknown_ids" in keys
-        and keys["unknown_ids"].one_of("`unknown_ids`", ("error", "drop")) == "drop",
+        drop_unknown_ids=_drops(keys, "unknown_ids"),
+        drop_missing_times=_drops(keys, "missing_times"),
         rules=rules,
     )
+
+
+def _drops(keys: Mapping[str, Entry], name: str) -> bool:
+    return name in keys and keys[name].one_of(f"`{name}`", ("error", "drop")) == "drop"
 
 
 def local_path(folder: Path, name: str) -> Path:

@@ -1,5 +1,6 @@
 """From a `graph.yaml` to a `GraphSpec`, checked before any table is read."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -13,20 +14,20 @@ from heta_pyg.data.reading import Reading
 from heta_pyg.data.schema import NodeType, relation_name
 from heta_pyg.data.tables.parse_source import CELL_SETTINGS, SETTINGS, TABLE_KEYS, local_path, parse_source
 from heta_pyg.data.tables.source import FILE_SPLIT, ROW_NUMBER, Source
-from heta_pyg.data.tables.spec import EdgeSpec, End, Feature, GraphSpec, Key, Label, NodeSpec, Split
+from heta_pyg.data.tables.spec import EdgeSpec, End, Feature, GraphSpec, Key, Label, Moment, NodeSpec, Split
 from heta_pyg.data.tables.yaml_file import Entry
 from heta_pyg.errors import HetaError, NothingToLearnError, choices
 
 KINDS = ("number", "category", "list", "date", "vector")
-_NODE_KEYS = ("id", "features", "learn", "references", "label", "split", "reverse", *TABLE_KEYS)
-_EDGE_KEYS = ("relation", "src", "dst", "reverse", "predict", "label", "split", *TABLE_KEYS)
+_NODE_KEYS = ("id", "features", "learn", "references", "label", "split", "time", "reverse", *TABLE_KEYS)
+_EDGE_KEYS = ("relation", "src", "dst", "reverse", "predict", "label", "split", "time", *TABLE_KEYS)
 _OWN_LABEL_KEYS = ("column", "kind", "classes", *CELL_SETTINGS)
 Keys = dict[str, Entry]
 
 
 def parse_spec(root: Entry, folder: Path, reading: Reading) -> GraphSpec:
     """Paths start at `folder`."""
-    top = root.keys("the file", ("nodes", "edges", "reverse", *SETTINGS))
+    top = root.keys("the file", ("nodes", "edges", "reverse", "until", *SETTINGS))
     if not top.keys() & {"nodes", "edges"}:
         raise root.error("the file has no `nodes` and no `edges`. List the tables under them.")
     node_entries = top["nodes"].mapping("`nodes`") if "nodes" in top else {}
@@ -46,15 +47,18 @@ def parse_spec(root: Entry, folder: Path, reading: Reading) -> GraphSpec:
         if name not in nodes and name not in in_edges:
             raise entry.error(f"node type {name!r} has no table and is in no edge. Give it a `file` and an `id`.")
 
-    place = top.get("nodes", root)
+    place, until = top.get("nodes", root), _moment(top["until"], "until") if "until" in top else None
+    if until and not any(node.time for node in nodes.values()) and not any(edge.time for edge in edges):
+        raise top["until"].error("`until` leaves out later rows, and no table has a `time`. Give some of them one.")
     if _is_about_edges(nodes, edges, reading, place):
-        spec = GraphSpec(nodes, edges, None, None)
+        spec = GraphSpec(nodes, edges, None, None, until)
         labels = [edge.label for edge in edges if edge.label and reading.trains and reading.kind != LINK]
     elif not reading.trains and reading.target is not None:
-        return GraphSpec(nodes, edges, reading.target, nodes[reading.target].label if reading.target in nodes else None)
+        own_label = nodes[reading.target].label if reading.target in nodes else None
+        return GraphSpec(nodes, edges, reading.target, own_label, until)
     else:
         target, label = _choose_label(nodes, reading.target, place)
-        spec, labels = GraphSpec(nodes, edges, target, label), [label]
+        spec, labels = GraphSpec(nodes, edges, target, label, until), [label]
     for label in labels:
         for name, node in nodes.items():
             _check_no_leak(label, node.source, node.feature_columns, node_entries[name], "a feature")
@@ -128,7 +132,8 @@ class _Parser:
         if split and label and label.split:
             raise keys["label"].error("both the node type and its label's table give the splits. Keep one of them.")
         features = tuple(self._features(keys["features"])) if "features" in keys else ()
-        return NodeSpec(source, key, features, label, split, "learn" in keys and keys["learn"].flag("`learn`"))
+        learn = "learn" in keys and keys["learn"].flag("`learn`")
+        return NodeSpec(source, key, features, label, split, learn, _time(keys))
 
     def references(self, node_type: NodeType, node: NodeSpec, keys: Keys) -> Iterator[tuple[EdgeSpec, Entry]]:
         for name, entry in (keys["references"].mapping("`references`") if "references" in keys else {}).items():
@@ -150,7 +155,7 @@ class _Parser:
         if is_predicted and label:
             raise entry.error("`predict` asks whether an edge exists, and `label` what it holds. Keep one of them.")
         edge = EdgeSpec(source, name.text("`relation`"), ends, self._has_reverse(keys), by_column)
-        return replace(edge, is_predicted=is_predicted, label=label, split=_split(keys, source))
+        return replace(edge, is_predicted=is_predicted, label=label, split=_split(keys, source), time=_time(keys))
 
     def _has_reverse(self, own: Keys) -> bool:
         reverse = (self.top | own).get("reverse")
@@ -197,7 +202,7 @@ class _Parser:
         """`key` is None for an edge, whose label is in its own table."""
         if not isinstance(entry.value, dict):
             return Label(entry.text("`label`"), self._source(table))
-        known = dict.fromkeys((*_OWN_LABEL_KEYS, *(() if key is None else ("id", "split", *TABLE_KEYS))))
+        known = dict.fromkeys((*_OWN_LABEL_KEYS, *(() if key is None else ("id", "split", "time", *TABLE_KEYS))))
         keys = entry.keys("`label`", known, required=["column"])
         column = keys["column"].text("`column`")
         kind = keys["kind"].one_of("a label's `kind`", LABEL_KINDS) if "kind" in keys else None
@@ -205,17 +210,16 @@ class _Parser:
         if "table" in keys:  # Of the node type's own database, unless it names another.
             keys = {"file": table["file"]} | keys
         if key is None or "file" not in keys:
-            if misplaced := [name for name in keys if name not in _OWN_LABEL_KEYS]:
+            if misplaced := [name for name in keys if name not in (*_OWN_LABEL_KEYS, "time")]:
                 raise entry.error(
                     f"`label` has `{misplaced[0]}` and no `file`. Add the file, or move it to the node type."
                 )
-            return Label(column, self._source(table | keys), None, kind, classes)
+            return Label(column, self._source(table | keys), None, kind, classes, time=_time(keys))
         if "id" not in keys and key == (ROW_NUMBER,):
             raise entry.error("nothing joins this table to the nodes, which have no `id`. Give each of them an `id`.")
         source = self._source(keys)
-        return Label(
-            column, source, _key(keys["id"], "`id`") if "id" in keys else key, kind, classes, _split(keys, source)
-        )
+        own_key = _key(keys["id"], "`id`") if "id" in keys else key
+        return Label(column, source, own_key, kind, classes, _split(keys, source), _time(keys))
 
     def _source(self, own: Keys) -> Source:
         return parse_source(self.top | own, self.folder, self.reading.rules)
@@ -223,6 +227,10 @@ class _Parser:
 
 def _key(entry: Entry, what: str) -> Key:
     return tuple(entry.texts(what) or [entry.text(what)])
+
+
+def _time(keys: Keys) -> str | None:
+    return keys["time"].text("`time`") if "time" in keys else None
 
 
 def _classes(entry: Entry) -> dict[str, list[str]]:
@@ -248,15 +256,20 @@ def _split(keys: Keys, source: Source) -> Split | None:
     if not isinstance(entry.value, dict):
         return Split(entry.text("`split`"))
     by_date = entry.keys("`split`", ("time", "val", "test"), required=["time"])
-    starts: dict[str, float] = {name: _moment(by_date[name], name) for name in ("val", "test") if name in by_date}
-    if not starts or (len(starts) == 2 and starts["val"] >= starts["test"]):
+    starts: dict[str, Moment] = {name: _moment(by_date[name], name) for name in ("val", "test") if name in by_date}
+    if not starts or (len(starts) == 2 and starts["val"].value >= starts["test"].value):
         raise entry.error("`split` needs the date on which `val` begins, and a later one for `test`. Correct them.")
     return Split(by_date["time"].text("`time`"), starts)
 
 
-def _moment(entry: Entry, name: str) -> float:
+def _moment(entry: Entry, name: str) -> Moment:
+    text, place = entry.text(f"`{name}`").strip(), f"`{name}` in {entry.place}"
     try:
-        moment = datetime.fromisoformat(entry.text(f"`{name}`").strip())
+        moment = datetime.fromisoformat(text) if not re.fullmatch(r"\d{9,}", text) else None
     except ValueError:
-        raise entry.error(f"`{name}` must be a date. Write it like 2024-12-31, or 2024-12-31 18:00.") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        moment = None
+    if moment is not None:
+        return Moment(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), True, place)
+    if not re.fullmatch(r"-?\d+(\.\d+)?", text):
+        raise entry.error(f"`{name}` must be a date. Write it like 2024-12-31, or 2024-12-31 18:00.")
+    return Moment(float(text), False, place)

@@ -25,7 +25,7 @@ def read_relations(
     for edge, table in zip(spec.edges, tables, strict=True):
         for end in edge.ends:
             ids.setdefault(end.node_type, NodeIds.to_be_met(end.node_type))
-        entries.append(read_edges(table, edge, ids, spec.for_task(edge), notes))
+        entries.append(read_edges(table, edge, ids, [*spec.for_task(edge), *filter(None, [edge.time])], notes))
     read = [(entry.edge, name, pieces) for entry in entries for name, pieces in entry.pieces.items()]
 
     # Those types are numbered by id, so that neither the rows' order nor the batches' bounds change the graph.

@@ -62,6 +62,7 @@ class Source:
     match_case: bool = False
     ragged: bool = False
     drop_unknown_ids: bool = False
+    drop_missing_times: bool = False
     rules: int = CURRENT_RULES
 
     def shares_a_file_with(self, other: "Source") -> bool:

@@ -18,11 +18,20 @@ class Feature:
 
 
 @dataclass(frozen=True)
+class Moment:
+    """A date as seconds since 1970, or a plain number, and where the file has it."""
+
+    value: float
+    is_date: bool
+    place: str
+
+
+@dataclass(frozen=True)
 class Split:
-    """A column of words, or one of dates with the second at which `val` and `test` each begin."""
+    """A column of words, or one of dates with the moment at which `val` and `test` each begin."""
 
     column: str
-    starts: Mapping[str, float] | None = None
+    starts: Mapping[str, Moment] | None = None
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Label:
     Attributes:
         classes: The values that each class stands for.
         split: One that stands in the other table.
+        time: The column that says when each question is asked.
     """
 
     column: str
@@ -40,6 +50,7 @@ class Label:
     kind: str | None = None
     classes: Mapping[str, Sequence[str]] | None = None
     split: Split | None = None
+    time: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,7 @@ class NodeSpec:
     label: Label | None
     split: Split | None
     learn: bool
+    time: str | None
 
     @property
     def feature_columns(self) -> list[str]:
@@ -75,6 +87,7 @@ class EdgeSpec:
     is_predicted: bool = False
     label: Label | None = None
     split: Split | None = None
+    time: str | None = None
 
     @property
     def is_marked(self) -> bool:
@@ -82,7 +95,12 @@ class EdgeSpec:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.ends[0].key, *self.ends[1].key, *[self.name] * self.is_named_by_column]
+        return [
+            *self.ends[0].key,
+            *self.ends[1].key,
+            *[self.name] * self.is_named_by_column,
+            *filter(None, [self.time]),
+        ]
 
     def relations(self, name: str) -> list[tuple[NodeType, str, NodeType]]:
         """The relation of this name, and then any reverse."""
@@ -98,6 +116,7 @@ class GraphSpec:
     edges: tuple[EdgeSpec, ...]
     target: NodeType | None
     label: Label | None
+    until: Moment | None
 
     def for_task(self, edge: EdgeSpec) -> list[str]:
         """The columns of an entry that say what may be asked of its edges."""

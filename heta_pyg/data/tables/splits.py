@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from heta_pyg.data.labels import SPLIT_WORDS, SPLITS
-from heta_pyg.data.tables.dates import read_dates
+from heta_pyg.data.tables.clock import Clock
 from heta_pyg.data.tables.numbers import without_missing_words
 from heta_pyg.data.tables.source import FILE_SPLIT
 from heta_pyg.data.tables.spec import Split
@@ -16,9 +16,9 @@ Masks = dict[str, np.ndarray]
 
 
 def read_splits(
-    split: Split, column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool, of_edges: bool = False
+    split: Split, column: Column, labelled: np.ndarray, notes: list[str], needs_training: bool, divided: str | None
 ) -> Masks:
-    """Which rows each split has."""
+    """Which rows each split has. `divided` names all that a split by date divides, unless the graph is read by time."""
     masks, table = _by_word(column) if split.starts is None else _by_date(split, column), column.source.files[0]
     if needs_training and not (masks["train"] & labelled).any():
         problem = f"has `train` in column {column.name!r}. Mark some."
@@ -31,11 +31,10 @@ def read_splits(
         notes.append(
             f"{table.name}: column {column.name!r} is empty in {unused:,} of the labelled rows, so no split has them."
         )
-    if split.starts:
-        divided, others = ("these edges", "other ") if of_edges else ("the labels", "")
+    if split.starts and divided:
         notes.append(
-            f"{table.name}: the dates in {column.name!r} divide only {divided}. The model still reads every row of "
-            f"every {others}table, later ones too."
+            f"{table.name}: the dates in {column.name!r} divide only {divided}. The model still reads all other rows, "
+            f"later ones too."
         )
     return masks
 
@@ -49,7 +48,9 @@ def _by_word(column: Column) -> Masks:
 
 
 def _by_date(split: Split, column: Column) -> Masks:
-    seconds, _ = read_dates(column, otherwise="choose another column for the split")
-    test = (split.starts or {}).get("test", np.inf)
-    val = (split.starts or {}).get("val", test)
-    return {"train": seconds < val, "val": (seconds >= val) & (seconds < test), "test": seconds >= test}
+    clock = Clock()
+    times = clock.read(column)
+    starts = {name: clock.value_of(moment) for name, moment in (split.starts or {}).items()}
+    test = starts.get("test", np.inf)
+    val = starts.get("val", test)
+    return {"train": times < val, "val": (times >= val) & (times < test), "test": times >= test}
