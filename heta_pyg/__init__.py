@@ -13,16 +13,20 @@ _HOMES = {
     "FeatureCache": "cache.features",
     "Engine": "training.engine",
     "HGNN": "nn.hgnn",
+    "HGTConv": "dropin.hgt_conv",
     "HetaError": "errors",
     "HeteroConv": "dropin.hetero_conv",
+    "LinkNeighborLoader": "dropin.loader",
     "ModelSpec": "nn.spec",
     "NeighborLoader": "dropin.loader",
     "RelationShard": "nn.shard",
     "fetch_features": "cache.features",
+    "fusion_report": "dropin.report",
     "load": "verbs.load",
     "load_part": "verbs.partition",
     "partition": "verbs.partition",
     "predict": "verbs.predict",
+    "to_hetero": "dropin.traced",
     "train": "verbs.train",
 }
 __all__ = list(_HOMES)
@@ -33,7 +37,11 @@ if TYPE_CHECKING:
     from heta_pyg.cache.features import fetch_features as fetch_features
     from heta_pyg.cache.optimizer import CachedAdam as CachedAdam
     from heta_pyg.dropin.hetero_conv import HeteroConv as HeteroConv
+    from heta_pyg.dropin.hgt_conv import HGTConv as HGTConv
+    from heta_pyg.dropin.loader import LinkNeighborLoader as LinkNeighborLoader
     from heta_pyg.dropin.loader import NeighborLoader as NeighborLoader
+    from heta_pyg.dropin.report import fusion_report as fusion_report
+    from heta_pyg.dropin.traced import to_hetero as to_hetero
     from heta_pyg.errors import HetaError as HetaError
     from heta_pyg.nn.agg_all import AggAll as AggAll
     from heta_pyg.nn.hgnn import HGNN as HGNN

@@ -1,3 +1,4 @@
+import os
 from dataclasses import dataclass
 
 import pytest
@@ -7,6 +8,8 @@ from heta_pyg.cli import main
 from tests.support import graphs
 from tests.support.processes import run_heta
 
+# Or the small graphs of the tests would be left to PyG's code, whole on every rank.
+os.environ.update(HETA_FUSE="always", HETA_SHARD="always")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -16,7 +16,7 @@ ORDER = [
     *("data", "tasks", "partitioning", "averaging", "sampling", "cache", "nn", "models", "dropin", "reports"),
     *("training", "verbs", "cli", "__main__"),
 ]
-MAY_KNOW_LABELS = ("data/", "tasks/", "reports/", "nn/spec.py", "cli/drafting.py")
+MAY_KNOW_LABELS = ("dropin/loader.py", "data/", "tasks/", "reports/", "nn/spec.py", "cli/drafting.py")
 MAY_TAKE_ALL_OPTIONS = ("options.py", "training/problem.py", "training/startup.py", "cli/parameters.py")
 
 

@@ -64,14 +64,14 @@ class Ranks:
         sent = torch.stack([_header(message) for message in outgoing])
         received = torch.empty_like(sent)
         with self._sending(sent[1:].nbytes):
-            dist.all_to_all_single(received, sent, group=self.group)
+            self._all_to_all(received, sent, [], [])
         headers = received.tolist()
         sizes_out, sizes_in = list(map(_length, sent.tolist())), list(map(_length, headers))
         payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
         payload = payload.to(self._carrier(device))
         arrived = payload.new_empty(sum(sizes_in))
         with self._sending(payload.nbytes):
-            dist.all_to_all_single(arrived, payload, sizes_in, sizes_out, group=self.group)
+            self._all_to_all(arrived, payload, sizes_in, sizes_out)
         payloads = arrived.split(sizes_in)
         return [
             messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
@@ -100,6 +100,9 @@ class Ranks:
         """Where tensors travel from: their device if it has a backend of its own, such as NCCL, or else the host."""
         backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
         return CPU if backends.get(device.type, "gloo") == "gloo" else device
+
+    def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
+        dist.all_to_all_single(received, sent, sizes_in or None, sizes_out or None, group=self.group)
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]

@@ -17,6 +17,7 @@ from heta_pyg.errors import HetaError
 # What must be equal, then a number and how far it may be off.
 Fingerprint = tuple[str, float, float]
 _MISSING: Fingerprint = ("missing", 0.0, 0.0)
+_COMPARED_VALUES = 1 << 16
 
 
 def check_agreement(peers: Peers, stage: str, values: Mapping[str, Any]) -> None:
@@ -26,7 +27,7 @@ def check_agreement(peers: Peers, stage: str, values: Mapping[str, Any]) -> None
         for name in {**first, **theirs}:
             if not _match(first.get(name, _MISSING), theirs.get(name, _MISSING)):
                 raise HetaError(
-                    f"Ranks 0 and {rank} have different {name}. HeteroConv shares one computation between the "
+                    f"Ranks 0 and {rank} have different {name}. The layer shares one computation between the "
                     f"ranks, so all need the same batch, weights and loss: call torch.manual_seed with one seed on "
                     f"every rank before making the data, the model and the loader. To give each rank its own batch, "
                     f"call init_process_group, pass no group, and wrap the model in DistributedDataParallel."
@@ -51,12 +52,21 @@ def _fingerprint(value: Any) -> Fingerprint:
     tensor = value.as_tensor() if hasattr(value, "as_tensor") else value.detach()
     if not tensor.numel():
         return kind, 0.0, 0.0
+    tensor = _sample_of(tensor)
     if tensor.is_floating_point() or tensor.is_complex():
         number, tolerance = _project(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor)
         return (kind, number, tolerance) if math.isfinite(number + tolerance) else (f"{kind} not finite", 0.0, 0.0)
     # Odd factors, so that no single change is lost when the sum wraps around.
     factors = torch.randint(2**62, (tensor.numel(),), generator=_generator(), device=CPU) | 1
     return f"{kind} {int((tensor.flatten() * factors.to(tensor.device)).sum())}", 0.0, 0.0
+
+
+def _sample_of(tensor: Tensor) -> Tensor:
+    """Evenly spaced slices along the longest dimension of a large tensor. Batches and weights differ all over."""
+    if tensor.numel() <= _COMPARED_VALUES:
+        return tensor
+    longest = max(range(tensor.dim()), key=tensor.size)
+    return tensor.transpose(0, longest)[:: tensor.numel() // _COMPARED_VALUES | 1]
 
 
 def _generator() -> torch.Generator:

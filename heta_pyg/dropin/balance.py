@@ -1,18 +1,23 @@
 """Which rank runs which relation."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch_geometric.typing import SparseTensor
 
 from heta_pyg.data.schema import EdgeType
 from heta_pyg.dropin.calls import Call, Calls
+from heta_pyg.dropin.relations import Forms
+from heta_pyg.dropin.terms import FusedCall
 
 
-def assign(calls: Calls, num_ranks: int) -> dict[EdgeType, int]:
+def assign(calls: Calls, forms: Forms, num_ranks: int) -> dict[EdgeType, int]:
     """Give the heaviest remaining relations to the lightest rank, until none remain."""
-    bundles = [(sum(_work(calls[relation]) for relation in bundle), bundle) for bundle in _bundles(calls)]
+    bundles = [
+        (sum(work_of(calls[relation], forms[relation]) for relation in bundle), bundle) for bundle in _bundles(calls)
+    ]
     loads, owners = [0] * num_ranks, {}
     for work, bundle in sorted(bundles, key=lambda entry: -entry[0]):
         rank = loads.index(min(loads))
@@ -33,15 +38,23 @@ def _bundles(calls: Calls) -> list[list[EdgeType]]:
     return [relations for relations, _ in bundles]
 
 
-def _work(call: Call) -> int:
-    """Edges plus destination rows."""
+def tensors_of(call: Call) -> Iterator[Tensor]:
+    """The dense inputs and weights."""
+    tensors = (value for value in (*call.inputs(), *call.conv.parameters()) if isinstance(value, Tensor))
+    return (tensor for tensor in tensors if not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided)
+
+
+def work_of(call: Call, form: FusedCall | str) -> int:
+    """Edges, and unless every rank computes the term of the nodes themselves, destination rows."""
+    if isinstance(form, FusedCall):
+        return 1 + form.edge_index.shape[1]
     x = call.args[0] if call.args else call.kwargs.get("x")
     x_dst = x[-1] if isinstance(x, tuple) and x else x
     rows = len(x_dst) if isinstance(x_dst, Tensor) and x_dst.dim() else 0
-    return 1 + rows + max(map(_edges, call.inputs()), default=0)
+    return 1 + rows + max(map(edges_in, call.inputs()), default=0)
 
 
-def _edges(value: Any) -> int:
+def edges_in(value: Any) -> int:
     if isinstance(value, SparseTensor):
         return value.nnz()
     if not isinstance(value, Tensor):

@@ -16,6 +16,8 @@ from torch import Tensor
 from heta_pyg.dropin.agreement import check_agreement
 from heta_pyg.dropin.peers import Peers
 
+_LARGE_VALUES = 1 << 16
+
 
 def enter(peers: Peers, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """The token, and stand-ins for the tensors. The gradients of the stand-ins are summed over the ranks."""
@@ -88,14 +90,21 @@ class _Leave(torch.autograd.Function):
 
 def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequence[Any]) -> list[Tensor | None]:
     """Each gradient's sum: None if no rank has one, and sparse if it is so on all that have."""
+    filled = {place: _filled_rows(grad) for place, grad in enumerate(grads) if grad is not None and _is_large(grad)}
     layouts = [None if grad is None else grad.sparse_dim() for grad in grads]
-    by_rank = peers.tell(f"the sum of {len(grads)} gradients", layouts)
+    is_thin = [
+        grad is None or (place in filled and 2 * len(filled[place]) < len(grad)) for place, grad in enumerate(grads)
+    ]
+    by_rank, thin_by_rank = zip(*peers.tell(f"the sum of {len(grads)} gradients", [layouts, is_thin]), strict=True)
     found = [set(column) - {None} for column in zip(*by_rank, strict=True)]
+    thin = [place for place, column in enumerate(zip(*thin_by_rank, strict=True)) if found[place] and all(column)]
     buckets: dict[tuple[torch.dtype, torch.device], list[int]] = {}
     for place, (_, dtype, device) in enumerate(kinds):
-        if found[place]:
+        if found[place] and place not in thin:
             buckets.setdefault((dtype, device), []).append(place)
     totals: list[Tensor | None] = [None] * len(grads)
+    for place in thin:
+        totals[place] = _sum_of_rows(peers, grads[place], filled.get(place), kinds[place])
     for (dtype, device), places in buckets.items():
         sizes = [kinds[place][0].numel() for place in places]
         flat = torch.zeros(sum(sizes), dtype=dtype, device=device)
@@ -108,3 +117,23 @@ def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequenc
             # A copy, or a small weight's gradient would keep the whole bucket alive.
             totals[place] = piece.to_sparse(sparse_dim) if (sparse_dim := min(found[place])) else piece.clone()
     return totals
+
+
+def _is_large(grad: Tensor) -> bool:
+    return grad.layout == torch.strided and grad.dim() == 2 and grad.numel() >= _LARGE_VALUES
+
+
+def _filled_rows(grad: Tensor) -> Tensor:
+    """Those that are not all zero. A loss on a batch's seeds reaches few of its rows."""
+    return torch.linalg.vector_norm(grad, 1, dim=1).nonzero()[:, 0]
+
+
+def _sum_of_rows(peers: Peers, grad: Tensor | None, rows: Tensor | None, kind: Any) -> Tensor:
+    """Added in rank order, so that all ranks get the same bits."""
+    shape, dtype, device = kind
+    message = [None, None] if grad is None or rows is None else [rows, grad.index_select(0, rows)]
+    total = torch.zeros(shape, dtype=dtype, device=device)
+    for their_rows, values in peers.route([message] * peers.size, device):
+        if their_rows is not None and values is not None:
+            total.index_add_(0, their_rows, values)
+    return total

@@ -7,13 +7,11 @@ import torch
 import torch.distributed as dist
 import torch_geometric.nn
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from heta_pyg.data.schema import EdgeType, NodeType
-from heta_pyg.dropin.calls import Calls, bind
-from heta_pyg.dropin.peers import Membership
-from heta_pyg.dropin.relations import run_whole
-from heta_pyg.dropin.sharded import check_same_call, run_sharded
+from heta_pyg.dropin.calls import bind
+from heta_pyg.dropin.relations import GroupAll, by_type
+from heta_pyg.dropin.runner import Runner, naming_absent_types
 
 
 class HeteroConv(torch_geometric.nn.HeteroConv):
@@ -24,8 +22,9 @@ class HeteroConv(torch_geometric.nn.HeteroConv):
         conv = HeteroConv({relation: SAGEConv((-1, -1), 64) for relation in data.edge_types})
         out_dict = conv(data.x_dict, data.edge_index_dict)
 
-    Under torchrun each relation runs on one rank, unless the script has made a process group of its own. All ranks
-    must then make the same calls with the same batch and weights, and each gets the whole result and gradient.
+    Under torchrun each relation runs on one rank where that pays, unless the script has made a process group of its
+    own. All ranks must then make the same calls with the same batch and weights, and each gets the whole result and
+    gradient.
 
     Args:
         convs: A bipartite conv for each relation.
@@ -37,8 +36,10 @@ class HeteroConv(torch_geometric.nn.HeteroConv):
         self, convs: Mapping[EdgeType, nn.Module], aggr: str | None = "sum", *, group: dist.ProcessGroup | None = None
     ) -> None:
         super().__init__(convs, aggr)
-        self._membership = Membership(group)
-        self._unused_lazy: set[tuple[EdgeType, str]] = set()
+        self.runner = Runner(group)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"runner": Runner()} | state)  # A model that release 0.1 pickled has none.
 
     def forward(self, *args_dict: Any, **kwargs_dict: Any) -> dict[NodeType, Tensor]:
         """Run each relation that some argument has as a key.
@@ -50,38 +51,16 @@ class HeteroConv(torch_geometric.nn.HeteroConv):
         Returns:
             `[nodes, channels]` for each type that a relation wrote to.
         """
-        shared = self._membership.is_shared()
-        # Tracers and transforms can see through PyG's operations, and not through kernels or collectives.
-        if (not shared) if torch.compiler.is_compiling() else _is_transformed():
+        if torch.compiler.is_compiling() and self.runner.leaves_to_pyg(()):
             return super().forward(*args_dict, **kwargs_dict)
-        return self._run(shared, args_dict, kwargs_dict)
+        return self._run(args_dict, kwargs_dict)
 
     @torch.compiler.disable
-    def _run(self, shared: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[NodeType, Tensor]:
-        calls = bind(self.convs.items(), args, kwargs, type(self).__name__)
-        if not shared:
-            return run_whole(calls, self.aggr)
-        peers = self._membership.peers()
-        with peers.watched():
-            check_same_call(peers, calls, self.aggr)
-            if _lazy_weights(calls) <= self._unused_lazy:
-                out = run_sharded(peers, calls, self.aggr)
-                return run_whole(calls, self.aggr) if out is None else out
-            # To settle lazy sizes every rank runs everything, and so draws the weights that one process would.
-            out = run_whole(calls, self.aggr)
-            self._unused_lazy |= _lazy_weights(calls)
-            check_same_call(peers, calls, self.aggr)
-            return out
-
-
-def _lazy_weights(calls: Calls) -> set[tuple[EdgeType, str]]:
-    return {
-        (relation, name)
-        for relation, call in calls.items()
-        for name, tensor in (*call.conv.named_parameters(), *call.conv.named_buffers())
-        if nn.parameter.is_lazy(tensor)
-    }
-
-
-def _is_transformed() -> bool:
-    return torch.jit.is_tracing() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[NodeType, Tensor]:
+        x_dict, second, *_ = *args, *kwargs.values(), None, None
+        edges: Mapping[EdgeType, Any] = second if isinstance(second, Mapping) else {}
+        with naming_absent_types(filter(self.convs.__contains__, edges), x_dict):
+            if self.runner.leaves_to_pyg(edges.values()):
+                return super().forward(*args, **kwargs)
+            forms, pieces = self.runner.run(bind(self.convs.items(), args, kwargs, type(self).__name__))
+        return GroupAll(forms, self.aggr)(pieces) if self.runner.was_shared else by_type(forms, pieces, self.aggr)

@@ -1,45 +1,68 @@
-"""PyG's `NeighborLoader` for `HeteroData`, with no compiled extension to install."""
+"""PyG's `NeighborLoader` and `LinkNeighborLoader`, with no compiled extension to install."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
+import numpy as np
 import torch
 import torch_geometric.loader
 from torch import Tensor
-from torch_geometric.data import HeteroData
+from torch_geometric.data import Data, HeteroData
 
 from heta_pyg.data.schema import EdgeType, NodeType
-from heta_pyg.dropin.sampler import SubgraphSampler, checked_ids
+from heta_pyg.dropin.lists import ONLY_RELATION, ONLY_TYPE, Rule, checked_ids, stores_of
+from heta_pyg.dropin.sampler import SubgraphSampler
 from heta_pyg.errors import HetaError, choices
 
 
-class NeighborLoader(torch_geometric.loader.NeighborLoader):
-    """Mini-batches of sampled neighborhoods, with the sampling rule and the batch fields of PyG's loader.
+class _CarriesObjects:
+    """PyG's loaders cannot index lists or arrays of text, so those attributes are fetched here."""
+
+    data: Data | HeteroData
+    transform: Callable[..., Any] | None
+    transform_sampler_output: Callable[..., Any] | None
+
+    def filter_fn(self, out: Any) -> Data | HeteroData:
+        (nodes, edges), plain = stores_of(self.data), super().filter_fn  # type: ignore[misc]
+        objects = {
+            (key, name): values
+            for key, store in (*nodes.items(), *edges.items())
+            for name, values in store.items()
+            if _is_of_objects(values) and (store.is_node_attr(name) if key in nodes else store.is_edge_attr(name))
+        }
+        if not objects:
+            return plain(out)
+        out = self.transform_sampler_output(out) if self.transform_sampler_output else out
+        without = copy(self)
+        without.data, without.transform, without.transform_sampler_output = copy(self.data), None, None
+        for key, name in objects:
+            _all_stores(without.data)[key].pop(name, None)
+        batch = without.filter_fn(out)
+        for (key, name), values in objects.items():
+            ids = out.node if key in nodes else out.edge
+            if (own := ids.get(key) if isinstance(ids, Mapping) else ids) is not None:
+                taken = values[own.numpy()] if isinstance(values, np.ndarray) else [values[id] for id in own.tolist()]
+                _all_stores(batch)[key][name] = taken
+        return batch if self.transform is None else self.transform(batch)
+
+
+class NeighborLoader(_CarriesObjects, torch_geometric.loader.NeighborLoader):
+    """Mini-batches of sampled neighborhoods, with the arguments, sampling rule and batch fields of PyG's loader.
 
     .. code-block:: python
 
         loader = NeighborLoader(data, [25, 20], input_nodes=("paper", data["paper"].train_mask), batch_size=1024)
 
-    It takes PyG's arguments in PyG's order. Those not listed here must keep their defaults, or they are refused.
-
-    Args:
-        data: The graph.
-        num_neighbors: How many incoming edges to draw for each node and relation in each hop, or a dict of such lists
-            by relation. -1 takes all.
-        input_nodes: The seeds: a node type, or a pair of a node type and ids, a mask or None.
-        replace: Whether an edge can be drawn more than once.
-        transform: Applied to each batch.
-        transform_sampler_output: Applied to each sample before its attributes are fetched.
-        is_sorted: Says that the edges are sorted by destination. The batches are the same either way.
-        filter_per_worker: Whether attributes are fetched in the workers or in the main process.
-        **kwargs: Arguments of `torch.utils.data.DataLoader`, such as `batch_size`, `shuffle` and `num_workers`.
+    `data` is a `HeteroData` or a `Data`. A pair of remote stores is refused.
     """
 
     def __init__(
         self,
-        data: HeteroData,
+        data: Data | HeteroData,
         num_neighbors: list[int] | dict[EdgeType, list[int]],
-        input_nodes: NodeType | tuple[NodeType, Any] | None = None,
+        input_nodes: Any = None,
         input_time: Tensor | None = None,
         replace: bool = False,
         subgraph_type: Any = "directional",
@@ -55,46 +78,116 @@ class NeighborLoader(torch_geometric.loader.NeighborLoader):
         directed: bool = True,
         **kwargs: Any,
     ) -> None:
-        lacking = {
-            f"data of type {type(data).__name__}": not isinstance(data, HeteroData),
-            "input_time": input_time is not None,
-            f"subgraph_type={subgraph_type!r}": getattr(subgraph_type, "value", subgraph_type) != "directional",
-            "disjoint=True": disjoint,
-            f"temporal_strategy={temporal_strategy!r}": temporal_strategy != "uniform",
-            "time_attr": time_attr is not None,
-            "weight_attr": weight_attr is not None,
-            "neighbor_sampler": neighbor_sampler is not None,
-            "directed=False": not directed,
-            # PyG's loader would drop these without a word.
-            "collate_fn": kwargs.get("collate_fn") is not None,
-            "dataset": kwargs.get("dataset") is not None,
-        }
-        if refused := [name for name, asked in lacking.items() if asked]:
-            raise HetaError(
-                f"heta_pyg.NeighborLoader does not support {', '.join(refused)}. It samples a HeteroData uniformly; "
-                f"for anything else use torch_geometric.loader.NeighborLoader, whose batches HeteroConv takes too."
-            )
+        _check_arguments("NeighborLoader", data, kwargs)
         _check_seeds(data, input_nodes)
+        rule, shape = Rule(replace, temporal_strategy, time_attr, weight_attr), subgraph_type if directed else "induced"
         super().__init__(
             data,
             num_neighbors,
             input_nodes,
+            input_time,
+            time_attr=time_attr,
             transform=transform,
             transform_sampler_output=transform_sampler_output,
             filter_per_worker=filter_per_worker,
-            neighbor_sampler=SubgraphSampler(data, num_neighbors, replace),
+            neighbor_sampler=neighbor_sampler or SubgraphSampler(data, num_neighbors, rule, shape, disjoint),
             **kwargs,
         )
+        _check_one_each("input_time", input_time, len(self.input_data.node))
 
 
-def _check_seeds(data: HeteroData, input_nodes: Any) -> None:
+class LinkNeighborLoader(_CarriesObjects, torch_geometric.loader.LinkNeighborLoader):
+    """Mini-batches of links with their ends' neighborhoods, with the arguments and the batch fields of PyG's loader.
+
+    .. code-block:: python
+
+        loader = LinkNeighborLoader(data, [20, 10], edge_label_index=(relation, links), neg_sampling="binary")
+
+    As in PyG, the links of a batch stay in its sample if the graph has them.
+    """
+
+    def __init__(
+        self,
+        data: Data | HeteroData,
+        num_neighbors: list[int] | dict[EdgeType, list[int]],
+        edge_label_index: Any = None,
+        edge_label: Tensor | None = None,
+        edge_label_time: Tensor | None = None,
+        replace: bool = False,
+        subgraph_type: Any = "directional",
+        disjoint: bool = False,
+        temporal_strategy: str = "uniform",
+        neg_sampling: Any = None,
+        neg_sampling_ratio: float | None = None,
+        time_attr: str | None = None,
+        weight_attr: str | None = None,
+        transform: Callable[..., Any] | None = None,
+        transform_sampler_output: Callable[..., Any] | None = None,
+        is_sorted: bool = False,
+        filter_per_worker: bool | None = None,
+        neighbor_sampler: Any = None,
+        directed: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        _check_arguments("LinkNeighborLoader", data, kwargs)
+        _check_links(data, edge_label_index)
+        rule, shape = Rule(replace, temporal_strategy, time_attr, weight_attr), subgraph_type if directed else "induced"
+        super().__init__(
+            data,
+            num_neighbors,
+            edge_label_index,
+            edge_label,
+            edge_label_time,
+            neg_sampling=neg_sampling,
+            neg_sampling_ratio=neg_sampling_ratio,
+            time_attr=time_attr,
+            transform=transform,
+            transform_sampler_output=transform_sampler_output,
+            filter_per_worker=filter_per_worker,
+            neighbor_sampler=neighbor_sampler or SubgraphSampler(data, num_neighbors, rule, shape, disjoint),
+            **kwargs,
+        )
+        for name, values in (("edge_label", edge_label), ("edge_label_time", edge_label_time)):
+            _check_one_each(name, values, len(self.input_data.row))
+
+
+def _is_of_objects(values: Any) -> bool:
+    return isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype.kind not in "biufc")
+
+
+def _all_stores(data: Data | HeteroData) -> dict[Any, Any]:
+    nodes, edges = stores_of(data)
+    return {**nodes, **edges}
+
+
+def _check_arguments(loader: str, data: Any, others: Mapping[str, Any]) -> None:
+    if not isinstance(data, Data | HeteroData):
+        what = "remote stores" if isinstance(data, tuple) else f"data of type {type(data).__name__}"
+        raise HetaError(
+            f"heta_pyg.{loader} does not support {what}. Give a HeteroData or a Data, or use "
+            f"torch_geometric.loader.{loader}, whose batches our layers take too."
+        )
+    for name in ("collate_fn", "dataset"):
+        if others.get(name) is not None:
+            warnings.warn(
+                f"{loader} ignores {name}, as PyG's does. To change each batch, pass transform.", stacklevel=3
+            )
+
+
+def _check_one_each(name: str, values: Tensor | None, count: int) -> None:
+    if values is not None and len(values) != count:
+        raise HetaError(f"{name} has {len(values):,} values, and there are {count:,} seeds. Give one for each.")
+
+
+def _check_seeds(data: Data | HeteroData, input_nodes: Any) -> None:
     pair = (input_nodes, None) if isinstance(input_nodes, str) else input_nodes
+    pair = pair if isinstance(data, HeteroData) else (ONLY_TYPE, input_nodes)
     if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], str):
         raise HetaError("input_nodes names no node type. Give a type, or a pair such as ('paper', train_mask).")
-    node_type, seeds = pair
-    if node_type not in data.node_types:
-        raise HetaError(f"input_nodes names the unknown type {node_type!r}. {choices(node_type, data.node_types)}")
-    count = data[node_type].num_nodes
+    (node_type, seeds), (stores, _) = pair, stores_of(data)
+    if node_type not in stores:
+        raise HetaError(f"input_nodes names the unknown type {node_type!r}. {choices(node_type, stores)}")
+    count = stores[node_type].num_nodes
     if seeds is None or count is None:
         return
     ids = seeds if isinstance(seeds, Tensor) else torch.tensor(seeds)
@@ -103,3 +196,18 @@ def _check_seeds(data: HeteroData, input_nodes: Any) -> None:
     elif ids is not seeds or ids.shape != (count,):
         # PyG would read a list or an array of booleans as the ids 0 and 1.
         raise HetaError(f"The mask in input_nodes does not fit type {node_type!r}. Give a tensor of {count} booleans.")
+
+
+def _check_links(data: Data | HeteroData, given: Any) -> None:
+    relation, index = ONLY_RELATION, given
+    if isinstance(data, HeteroData):
+        if not isinstance(given, tuple | list) or not given:
+            raise HetaError("edge_label_index names no relation. Give one, or a pair of a relation and its links.")
+        name, index = (given, None) if isinstance(given[0], str) else given
+        relation = data._to_canonical(*name)
+    nodes: Mapping[NodeType, Any] = stores_of(data)[0]
+    for node_type, ids in zip(relation[::2], [None, None] if index is None else index, strict=False):
+        if node_type not in nodes:
+            raise HetaError(f"edge_label_index names the unknown type {node_type!r}. {choices(node_type, nodes)}")
+        if ids is not None and nodes[node_type].num_nodes is not None:
+            checked_ids(ids, nodes[node_type].num_nodes, "edge_label_index", node_type)

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from heta_pyg.distributed.ranks import CPU, Ranks
 from heta_pyg.errors import HetaError, RankLostError
@@ -34,7 +35,7 @@ class Peers(Ranks):
         stages, values = zip(*self.gather_json([stage, value]), strict=True)
         for rank, theirs in enumerate(stages):
             if theirs != stages[0]:
-                raise HetaError(f"Rank 0 is at {stages[0]} of a HeteroConv, and rank {rank} at {theirs}. {_SAME_CALLS}")
+                raise HetaError(f"Rank 0 is at {stages[0]} of a layer, and rank {rank} at {theirs}. {_SAME_CALLS}")
         return list(values)
 
     @contextmanager
@@ -44,6 +45,9 @@ class Peers(Ranks):
             yield
         except RankLostError as error:
             raise RankLostError(f"Rank {self.rank} lost contact with another rank. {_REMEDY_FOR_LOSS}") from error
+
+    def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
+        self.group.alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions()).wait()
 
     def _carrier(self, device: torch.device) -> torch.device:
         return super()._carrier(device) if isinstance(self.group, dist.ProcessGroup) else CPU

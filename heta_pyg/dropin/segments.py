@@ -17,7 +17,7 @@ from torch_geometric.nn import (
 )
 from torch_geometric.utils import segment
 
-from heta_pyg.nn.fused import is_plain
+from heta_pyg.nn.fused import why_not_plain
 
 # These keep nothing on the module between calls, so a twin can run in their place.
 _STATELESS = (GATConv, GATv2Conv, GINConv, GraphConv, SAGEConv, TransformerConv)
@@ -29,7 +29,7 @@ def with_segments(conv: Any) -> nn.Module:
     """A twin of the conv that shares its parameters and reduces by segments, or else the conv itself."""
     if not torch_geometric.typing.WITH_TORCH_SCATTER or type(conv) not in _STATELESS:
         return conv
-    if type(conv.aggr_module) not in _REDUCTIONS or conv.decomposed_layers != 1 or not is_plain(conv):
+    if type(conv.aggr_module) not in _REDUCTIONS or conv.decomposed_layers != 1 or why_not_plain(conv):
         return conv
     twin = object.__new__(type(conv))
     vars(twin).update(vars(conv), _modules={**conv._modules, "aggr_module": _BySegments(conv.aggr_module)})

@@ -1,9 +1,9 @@
-"""One `HeteroConv` call, divided between ranks that all have the whole batch and all the weights."""
+"""One call of a layer, divided between ranks that all have the whole batch and all the weights."""
 
+import time
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,21 +11,22 @@ from torch import Tensor, nn
 
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.ranks import CPU
-from heta_pyg.distributed.routes import Partials
 from heta_pyg.dropin.agreement import check_agreement
-from heta_pyg.dropin.balance import assign
+from heta_pyg.dropin.balance import assign, tensors_of, work_of
 from heta_pyg.dropin.boundary import bypasses_entries, enter, leave
 from heta_pyg.dropin.buffers import Buffers
-from heta_pyg.dropin.calls import Call, Calls
+from heta_pyg.dropin.calls import Calls
 from heta_pyg.dropin.draws import PrivateDraws
 from heta_pyg.dropin.peers import Peers
-from heta_pyg.dropin.relations import CallShard, GroupAll, add_by_destination
+from heta_pyg.dropin.relations import CallShard, Forms, Pieces
+from heta_pyg.dropin.terms import Piece
+from heta_pyg.dropin.worth import Worth
 from heta_pyg.errors import HetaError
 
 
-def check_same_call(peers: Peers, calls: Calls, aggr: str | None) -> None:
+def check_same_call(peers: Peers, calls: Calls) -> None:
     values: dict[str, Any] = {
-        "relations or aggregations": repr((list(calls), aggr)),
+        "relations": repr(list(calls)),
         "modes (training, no_grad)": repr((torch.is_grad_enabled(), [call.conv.training for call in calls.values()])),
     }
     seen = set()
@@ -44,40 +45,74 @@ def check_same_call(peers: Peers, calls: Calls, aggr: str | None) -> None:
     check_agreement(peers, "the forward pass", values)
 
 
-def run_sharded(peers: Peers, calls: Calls, aggr: str | None) -> dict[NodeType, Tensor] | None:
-    """The result on every rank, or None on every rank if the convs turn out not to be divisible."""
-    owners, buffers = assign(calls, peers.size), Buffers(calls)
-    tensors = (tensor for call in calls.values() for tensor in _tensors(call))
-    device = next((tensor.device for tensor in tensors if tensor.device != CPU), CPU)
-    tokens, entered = _enter_by_destination(peers, calls)
-    shard = CallShard({relation: entered[relation] for relation in calls if owners[relation] == peers.rank}, aggr)
-    with _failing_together(peers), PrivateDraws(peers.rank, device) as draws:
-        partials = shard()
-        obstacle = _obstacle(partials, tokens.values())
-        if obstacle is None:
-            partials = add_by_destination(partials, aggr)
-    obstacles, drew, changed = zip(*peers.tell("the exchange", [obstacle, draws.used, buffers.changed()]), strict=True)
-    if any(obstacles):
-        buffers.restore()
-        warnings.warn(f"Every rank runs this HeteroConv whole, since {next(filter(None, obstacles))}", stacklevel=1)
-        return None
-    if any(drew):
-        draws.advance()
-    buffers.share(peers, changed, device)
-    combined = GroupAll(calls, aggr)(partials, _Gather(peers, device))
-    return {t: leave(peers, tokens[t], out) if t in tokens else out.clone() for t, out in combined.items()}
+def settle_sizes(peers: Peers, calls: Calls) -> None:
+    """Every rank runs everything once, and so draws the lazy weights that one process would. Nothing else changes."""
+    with peers.watched():
+        check_same_call(peers, calls)
+    buffers, modules = Buffers(calls), [module for call in calls.values() for module in call.conv.modules()]
+    counting = [m for m in modules if m.training and any(map(nn.parameter.is_lazy, m.buffers(recurse=False)))]
+    for module in counting:
+        module.training = False
+    try:
+        with torch.no_grad():
+            for call in calls.values():
+                call.conv(*call.args, **call.kwargs)
+    finally:
+        for module in counting:
+            module.training = True
+    buffers.restore()
 
 
-@dataclass(frozen=True)
-class _Gather:
-    """A route with no backward exchange: every rank takes the same loss, so each has its partials' whole gradient."""
+def run_sharded(peers: Peers, calls: Calls, forms: Forms, worth: Worth) -> Pieces | None:
+    """All pieces on every rank, or None on every rank if the convs turn out not to be divisible."""
+    with peers.watched():
+        check_same_call(peers, calls)
+        owners, buffers = assign(calls, forms, peers.size), Buffers(calls)
+        tensors = (tensor for call in calls.values() for tensor in tensors_of(call))
+        device = next((tensor.device for tensor in tensors if tensor.device != CPU), CPU)
+        tokens, entered = _enter_by_destination(peers, calls)
+        shard = CallShard({relation: entered[relation] for relation in calls if owners[relation] == peers.rank}, forms)
+        own, told = _run_own(peers, shard, tokens.values(), buffers, device)
+        if obstacle := next(filter(None, (each["obstacle"] for each in told)), None):
+            buffers.restore()
+            warnings.warn(f"Every rank runs this layer whole, since {obstacle}", stacklevel=1)
+            return None
+        if any(each["drew"] for each in told):
+            PrivateDraws.advance()
+        buffers.share(peers, [each["changed"] for each in told], device)
+        work = sum(work_of(call, forms[relation]) for relation, call in calls.items())
+        worth.record(max(1, work), *(sum(each[name] for each in told) for name in ("seconds", "bytes")))
+        pieces = _gather(peers, own, owners, device)
+    # Every rank takes the same loss, so each has its own pieces' whole gradient with no exchange.
+    return {
+        r: replace(p, values=leave(peers, tokens[r[2]], p.values)) if r[2] in tokens else p for r, p in pieces.items()
+    }
 
-    peers: Peers
-    device: torch.device
 
-    def collect(self, partials: Partials, relations: Sequence[EdgeType]) -> list[Partials]:
-        messages = self.peers.gather([partials.get(relation) for relation in relations], self.device)
-        return [{r: out for r, out in zip(relations, sent, strict=True) if out is not None} for sent in messages]
+def _run_own(
+    peers: Peers, shard: CallShard, tokens: Collection[Tensor], buffers: Buffers, device: torch.device
+) -> tuple[Pieces, list[dict[str, Any]]]:
+    """With what each rank has to tell of its own."""
+    stage, started = "the end of the convs", time.perf_counter()
+    try:
+        with PrivateDraws(peers.rank, device) as draws:
+            own = shard()
+    except Exception as error:
+        peers.tell(stage, {"failure": f"{type(error).__name__}: {error}"})
+        raise
+    facts = {"seconds": time.perf_counter() - started, "obstacle": _obstacle(own, tokens), "drew": draws.used}
+    facts["bytes"] = 0 if facts["obstacle"] else sum(piece.values.nbytes for piece in own.values())
+    told = peers.tell(stage, facts | {"changed": buffers.changed()})
+    for rank, theirs in enumerate(told):
+        if "failure" in theirs:
+            raise HetaError(f"A conv failed on rank {rank} with {theirs['failure']}")
+    return own, told
+
+
+def _gather(peers: Peers, own: Pieces, owners: Mapping[EdgeType, int], device: torch.device) -> Pieces:
+    slots = [(own[r].rows, own[r].values) if r in own else (None, None) for r in owners]
+    messages = peers.route([[tensor for slot in slots for tensor in slot]] * peers.size, device)
+    return {r: Piece(*messages[owner][2 * place : 2 * place + 2]) for place, (r, owner) in enumerate(owners.items())}
 
 
 def _settled_weights(conv: nn.Module) -> Iterator[tuple[str, Tensor]]:
@@ -88,18 +123,14 @@ def _settled_weights(conv: nn.Module) -> Iterator[tuple[str, Tensor]]:
         yield from (lazy or weights).items()
 
 
-def _tensors(call: Call) -> Iterable[Tensor]:
-    """The dense inputs and weights."""
-    tensors = (value for value in (*call.inputs(), *call.conv.parameters()) if isinstance(value, Tensor))
-    return (tensor for tensor in tensors if not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided)
-
-
 def _enter_by_destination(peers: Peers, calls: Calls) -> tuple[dict[NodeType, Tensor], Calls]:
     """An entry for each type, so that an output which the loss does not use leaves its weights with no gradient."""
     tokens, entered = {}, dict(calls)
     for node_type in dict.fromkeys(relation[2] for relation in calls) if torch.is_grad_enabled() else ():
         into = {relation: call for relation, call in calls.items() if relation[2] == node_type}
-        variables = {id(tensor): tensor for call in into.values() for tensor in _tensors(call) if tensor.requires_grad}
+        variables = {
+            id(tensor): tensor for call in into.values() for tensor in tensors_of(call) if tensor.requires_grad
+        }
         if variables:
             tokens[node_type], stand_ins = enter(peers, list(variables.values()))
             by_id = dict(zip(variables, stand_ins, strict=True))
@@ -107,22 +138,10 @@ def _enter_by_destination(peers: Peers, calls: Calls) -> tuple[dict[NodeType, Te
     return tokens, entered
 
 
-@contextmanager
-def _failing_together(peers: Peers) -> Iterator[None]:
-    stage = "the end of the convs"
-    try:
-        yield
-    except Exception as error:
-        peers.tell(stage, f"{type(error).__name__}: {error}")
-        raise
-    for rank, message in enumerate(peers.tell(stage, None)):
-        if message is not None:
-            raise HetaError(f"A conv failed on rank {rank} with {message}")
-
-
-def _obstacle(partials: Partials, tokens: Collection[Tensor]) -> str | None:
+def _obstacle(pieces: Pieces, tokens: Collection[Tensor]) -> str | None:
     """Why these results cannot be shared, if they cannot."""
-    for relation, out in partials.items():
+    for relation, piece in pieces.items():
+        out = piece.values
         conv = f"the conv of relation {relation_name(relation)!r}"
         if not isinstance(out, Tensor) or out.layout != torch.strided:
             return f"{conv} returns a {type(out).__name__}. To have it sharded, return one dense tensor."

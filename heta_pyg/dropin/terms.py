@@ -4,66 +4,161 @@ One term is linear in the node itself and covers every row. The other comes from
 that have some. Relations into one type add their weights, and then share one product for the first term.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch_geometric import EdgeIndex
-from torch_geometric.utils import scatter
+from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from heta_pyg.dropin.calls import Call
-from heta_pyg.dropin.second_order import with_higher_derivatives
-from heta_pyg.nn.aggregate import aggregate
-from heta_pyg.nn.fused import AttentionConv, Fused, LinearConv, fuse
+from heta_pyg.kernels.csc import transpose
+from heta_pyg.nn.aggregate import rows_at
+from heta_pyg.nn.fused import AttentionConv, Fused, OfEdges, Transformer, fuse, why_not_fused
 from heta_pyg.sampling.blocks import Adjacency
+
+_NAMES = ("x", "edge_index", "edge_attr")
 
 
 @dataclass(frozen=True)
-class Terms:
-    """`linear(x_dst, root, bias)`, with `from_neighbors` added to `rows`."""
+class Piece:
+    """What one relation gives to some distinct rows of its destination type, in rising order, or with None to all."""
 
+    rows: Tensor | None
+    values: Any
+
+
+@dataclass(frozen=True)
+class FusedCall:
+    """A conv and arguments that are both of the usual kind."""
+
+    conv: Fused
+    x: Tensor
     x_dst: Tensor
-    root: Tensor | None
-    bias: Tensor | None
-    rows: Tensor
-    from_neighbors: Tensor
+    edge_index: Tensor
+    edge_attr: Tensor | None
+
+    def on(self, stand_ins: Mapping[int, Tensor]) -> "FusedCall":
+        """With other inputs, given by the `id` of those that they replace."""
+        x, x_dst = (stand_ins.get(id(tensor), tensor) for tensor in (self.x, self.x_dst))
+        return replace(self, x=x, x_dst=x_dst, edge_attr=stand_ins.get(id(self.edge_attr), self.edge_attr))
+
+    def from_neighbors(self) -> Piece:
+        conv, edge_index, attributes = self.conv, self.edge_index, _as_matrix(self.edge_attr)
+        if isinstance(conv, AttentionConv) and conv.has_self_loops:
+            count = min(len(self.x), len(self.x_dst))
+            edge_index, attributes = add_self_loops(
+                *remove_self_loops(edge_index, attributes), conv.conv.fill_value, count
+            )
+        rows, adjacency, order = rows_with_edges(edge_index, len(self.x_dst))
+        of_edges = attributes, conv.draw(edge_index.shape[1], self.x)
+        edges = OfEdges(*(each if each is None or order is None else each.index_select(0, order) for each in of_edges))
+        x_dst = some_rows(self.x_dst, rows) if conv.reads_destinations else None
+        return Piece(rows, conv.from_neighbors(self.x, x_dst, adjacency, edges))
 
 
-def fused_terms(call: Call) -> Terms | None:
-    """The result of a call, or None unless both the conv and its arguments are of the usual kind.
+def as_fused(call: Call) -> FusedCall | str:
+    """Or why not. Wrong arguments are a reason too, so that the conv itself reports them and no kernel sees them."""
+    conv = call.conv.fused() if isinstance(call.conv, FusedPart) else fuse(call.conv)
+    if conv is None:
+        return str(why_not_fused(call.conv))
+    names = _NAMES if isinstance(conv, AttentionConv) else _NAMES[:2]
+    given: Any = dict(zip(names, call.args, strict=False))
+    others = [name for name, value in call.kwargs.items() if name not in names or name in given]
+    if len(call.args) > len(names) or others:
+        return f"it is given {others[0] if others else 'more than its edges'}"
+    given |= call.kwargs
+    x, edge_index, edge_attr = (given.get(name) for name in _NAMES)
+    pair: Any = x if isinstance(x, tuple) and len(x) == 2 else (x, x)
+    if type(edge_index) is EdgeIndex and all(map(_is_dense, pair)):
+        fits = all(size in (None, len(side)) for size, side in zip(edge_index.sparse_size(), pair, strict=True))
+        edge_index = edge_index.as_tensor() if fits else None
+    matrix = _as_matrix(edge_attr)
+    found = why_unusual([*pair, *([] if matrix is None else [matrix])], [edge_index], call.conv)
+    return (
+        found
+        or _misfit(conv, pair[0], pair[1], edge_index, matrix)
+        or FusedCall(conv, pair[0], pair[1], edge_index, edge_attr)
+    )
 
-    Wrong arguments also give None, so that the conv itself reports them and no kernel sees them.
-    """
-    fused = fuse(call.conv)
-    arguments = None if fused is None else _usual_arguments(call)
-    if fused is None or arguments is None:
-        return None
-    x, x_dst, edge_index = arguments
-    neighbors, root, bias = _weights(fused)
-    if not 0 < x.shape[1] == neighbors.shape[1] or (root is not None and root.shape[1] != x_dst.shape[1]):
-        return None
-    if not _ids_fit(edge_index, len(x), len(x_dst)):
-        return None
-    rows, adjacency = _rows_with_edges(edge_index)
-    if isinstance(fused, LinearConv):
-        return Terms(x_dst, root, bias, rows, F.linear(_aggregate(x, adjacency, fused.mean), neighbors))
-    return Terms(x_dst, root, bias, rows, _attend(fused, x, x_dst.index_select(0, rows), adjacency))
+
+class FusedPart(nn.Module):
+    """A piece of another layer's work that stands in for a conv, and always runs fused."""
+
+    def fused(self) -> Fused:
+        raise NotImplementedError
 
 
-def add_terms(terms: Sequence[Terms]) -> Tensor:
-    """The sum of results that have the same `x_dst` and width."""
-    x_dst, width = terms[0].x_dst, terms[0].from_neighbors.shape[1]
-    root, bias = _total([term.root for term in terms]), _total([term.bias for term in terms])
+def why_unusual(matrices: Sequence[Any], edges: Sequence[Any], module: nn.Module) -> str | None:
+    floats = [*matrices, *module.parameters()]
+    if not all(_is_dense(tensor) and tensor.device == matrices[0].device for tensor in (*floats, *edges)):
+        return "its inputs and edges are not all dense tensors on one device"
+    if {tensor.dtype for tensor in floats} not in ({torch.float32}, {torch.float64}):
+        return "its inputs and weights are not all float32 or all float64"
+    if any(tensor.dim() != 2 for tensor in (*matrices, *edges)) or any(
+        e.dtype != torch.int64 or len(e) != 2 for e in edges
+    ):
+        return "its inputs are not matrices, or its edges not int64 of shape [2, edges]"
+    return "autocast is on" if torch.is_autocast_enabled(matrices[0].device.type) else None
+
+
+def ids_fit(edge_index: Tensor, num_sources: int, num_destinations: int) -> bool:
+    if not edge_index.numel():
+        return True
+    lowest, highest = edge_index.amin().item(), edge_index.amax(1).tolist()
+    return lowest >= 0 and highest[0] < num_sources and highest[1] < num_destinations
+
+
+def add_terms(calls: Sequence[FusedCall], pieces: Sequence[Piece]) -> Tensor:
+    """The sum of the results of convs that have the same `x_dst` and width. One that is no sum must come alone."""
+    first, x_dst = calls[0].conv, calls[0].x_dst
+    if not first.is_sum:
+        return first.combine(
+            _added(x_dst.new_zeros(len(x_dst), pieces[0].values.shape[1]), pieces), first.from_node(x_dst)
+        )
+    root = _total([None if call.conv.root is None else call.conv.root.weight for call in calls])
+    bias = _total([call.conv.bias for call in calls])
     if root is not None:
-        out = F.linear(x_dst, root, bias)
+        return _added(F.linear(x_dst, root, bias), pieces)
+    return _added(
+        x_dst.new_zeros(len(x_dst), pieces[0].values.shape[1]) if bias is None else bias.repeat(len(x_dst), 1), pieces
+    )
+
+
+def some_rows(x: Tensor, rows: Tensor) -> Tensor:
+    """For distinct, rising rows."""
+    return x if len(rows) == len(x) else rows_at(x, rows)
+
+
+def rows_with_edges(edge_index: Tensor, count: int) -> tuple[Tensor, Adjacency, Tensor | None]:
+    """The destinations that have edges, the neighbors of each, and the order of the edges if that is another."""
+    (sources, destinations), order = edge_index, None
+    if (destinations[1:] >= destinations[:-1]).all():
+        # The backward kernel reads these ids unchecked, by when the script may have written over its own.
+        sources = sources.clone(memory_format=torch.contiguous_format)
+    elif edge_index.is_cpu:
+        indptr, _, places = transpose(np.array([0, len(sources)]), destinations.numpy(), count)
+        rows, order = np.flatnonzero(np.diff(indptr)), torch.from_numpy(places)
+        adjacency = Adjacency(torch.from_numpy(np.append(indptr[rows], len(places))), sources.index_select(0, order))
+        return torch.from_numpy(rows), adjacency, order
     else:
-        out = x_dst.new_zeros(len(x_dst), width) if bias is None else bias.repeat(len(x_dst), 1)
-    for term in terms:
-        out.index_add_(0, term.rows, term.from_neighbors)
+        destinations, order = destinations.sort(stable=True)
+        sources = sources[order]
+    rows, degrees = destinations.unique_consecutive(return_counts=True)
+    return rows, Adjacency(F.pad(degrees.cumsum(0), (1, 0)), sources), order
+
+
+def _added(out: Tensor, pieces: Sequence[Piece]) -> Tensor:
+    for piece in pieces:
+        if piece.rows is None or len(piece.rows) == len(out):
+            out.add_(piece.values)
+        else:
+            out.index_add_(0, piece.rows, piece.values)
     return out
 
 
@@ -72,81 +167,23 @@ def _total(tensors: Sequence[Tensor | None]) -> Tensor | None:
     return reduce(torch.add, present) if present else None
 
 
-def _usual_arguments(call: Call) -> tuple[Tensor, Tensor, Tensor] | None:
-    """`(x_src, x_dst, edge_index)`, if the call has dense matrices, an edge list, and nothing else."""
-    names = ("x", "edge_index")
-    if len(call.args) > len(names) or call.kwargs.keys() != set(names[len(call.args) :]):
-        return None
-    x, edge_index = *call.args, *(call.kwargs[name] for name in names[len(call.args) :])
-    pair = x if isinstance(x, tuple) else (x, x)
-    if len(pair) != 2:
-        return None
-    if type(edge_index) is EdgeIndex:
-        sizes = zip(edge_index.sparse_size(), pair, strict=True)
-        if any(size not in (None, len(side)) for size, side in sizes if _is_dense(side)):
-            return None
-        edge_index = edge_index.as_tensor()
-    floats = [*pair, *call.conv.parameters()]
-    if not all(_is_dense(tensor) and tensor.device == pair[0].device for tensor in (*floats, edge_index)):
-        return None
-    if {tensor.dtype for tensor in floats} not in ({torch.float32}, {torch.float64}):
-        return None
-    if edge_index.dtype != torch.int64 or any(tensor.dim() != 2 for tensor in (*pair, edge_index)):
-        return None
-    if len(edge_index) != 2 or torch.is_autocast_enabled(edge_index.device.type):
-        return None
-    return pair[0], pair[1], edge_index
+def _as_matrix(edge_attr: Any) -> Any:
+    return edge_attr.unsqueeze(1) if isinstance(edge_attr, Tensor) and edge_attr.dim() == 1 else edge_attr
 
 
 def _is_dense(value: Any) -> bool:
     return type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided and not value.is_meta
 
 
-def _weights(fused: Fused) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The weight for the neighbors, that for the node itself, and the bias."""
-    if isinstance(fused, LinearConv):
-        neighbors, root, bias = fused.neighbors, fused.root, fused.neighbors.bias
-    else:
-        neighbors, root, bias = fused.conv.lin_src or fused.conv.lin, fused.conv.res, fused.conv.bias
-    return neighbors.weight, None if root is None else root.weight, bias
-
-
-def _ids_fit(edge_index: Tensor, num_sources: int, num_destinations: int) -> bool:
-    if not edge_index.numel():
-        return True
-    lowest, highest = edge_index.amin().item(), edge_index.amax(1).tolist()
-    return lowest >= 0 and highest[0] < num_sources and highest[1] < num_destinations
-
-
-def _rows_with_edges(edge_index: Tensor) -> tuple[Tensor, Adjacency]:
-    """The destinations that have edges, and the neighbors of each."""
-    sources, destinations = edge_index
-    if (destinations[1:] >= destinations[:-1]).all():
-        # The backward kernel reads these ids unchecked, by when the script may have written over its own.
-        sources = sources.clone(memory_format=torch.contiguous_format)
-    else:
-        destinations, order = destinations.sort(stable=True)
-        sources = sources[order]
-    rows, degrees = destinations.unique_consecutive(return_counts=True)
-    return rows, Adjacency(F.pad(degrees.cumsum(0), (1, 0)), sources)
-
-
-def _aggregate(x: Tensor, adjacency: Adjacency, mean: bool) -> Tensor:
-    def edge_by_edge(x: Tensor) -> Tensor:
-        messages = x.index_select(0, adjacency.indices)
-        return scatter(messages, adjacency.destinations(), 0, adjacency.num_rows, "mean" if mean else "sum")
-
-    return with_higher_derivatives(aggregate(x, adjacency, mean), edge_by_edge, x)
-
-
-def _attend(fused: AttentionConv, x: Tensor, x_dst: Tensor, adjacency: Adjacency) -> Tensor:
-    weights = dict(fused.conv.named_parameters())
-    # These belong to the other term.
-    zeros = {name: torch.zeros_like(weights.pop(name)) for name in ("bias", "res.weight") if name in weights}
-
-    def edge_by_edge(x: Tensor, x_dst: Tensor, *values: Tensor) -> Tensor:
-        arguments = (x, x_dst), torch.stack([adjacency.indices, adjacency.destinations()])
-        return torch.func.functional_call(fused.conv, zeros | dict(zip(weights, values, strict=True)), arguments)
-
-    out = fused.join_heads(fused.softmax(x, adjacency, fused.offset(x_dst)))
-    return with_higher_derivatives(out, edge_by_edge, x, x_dst, *weights.values())
+def _misfit(conv: Fused, x: Tensor, x_dst: Tensor, edge_index: Tensor, edge_attr: Tensor | None) -> str | None:
+    source_width, destination_width = conv.widths
+    if not 0 < x.shape[1] == source_width or destination_width not in (None, x_dst.shape[1]):
+        return "its inputs have other widths than its weights"
+    is_needed = isinstance(conv, Transformer) and conv.edge_width > 0
+    if (
+        is_needed
+        if edge_attr is None
+        else not conv.edge_width or edge_attr.shape != (edge_index.shape[1], conv.edge_width)
+    ):
+        return "its edge_attr does not fit its edge_dim"
+    return None if ids_fit(edge_index, len(x), len(x_dst)) else "its edges have ids out of range"

@@ -22,6 +22,19 @@ def draw_places(
     return indptr, places
 
 
+def draw_weighted(
+    nodes: np.ndarray,
+    starts: np.ndarray,
+    degrees: np.ndarray,
+    weights: np.ndarray,
+    fanout: int,
+    replace: bool,
+    key: np.uint64,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, in proportion to `weights[start + place]`. A weight of 0 is taken only with all the others."""
+    return _draw_weighted(*map(frozen, (nodes, starts, degrees, weights)), fanout, replace, key)
+
+
 def keep_window(
     indptr: np.ndarray, places: np.ndarray, skipped: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +119,37 @@ def _draw(places: np.ndarray, indptr: np.ndarray, nodes: np.ndarray, degrees: np
             for earlier in range(k):
                 taken |= places[np.uint64(begin + earlier)] == place
             places[begin + k] = top if taken else place
+
+
+@serial
+def _draw_weighted(
+    nodes: np.ndarray,
+    starts: np.ndarray,
+    degrees: np.ndarray,
+    weights: np.ndarray,
+    fanout: int,
+    replace: bool,
+    key: np.uint64,
+) -> tuple[np.ndarray, np.ndarray]:
+    indptr = np.zeros(len(nodes) + 1, np.int64)
+    places = np.empty(fanout * len(nodes) if replace else np.minimum(degrees, fanout).sum(), np.int64)
+    for i in range(len(nodes)):
+        own, node_key, count = weights[starts[i] : starts[i] + degrees[i]], mix(key, nodes[i]), 0
+        if replace and own.sum() > 0:
+            so_far, count = np.cumsum(own), fanout
+            for k in range(count):
+                places[indptr[i] + k] = np.searchsorted(so_far, (1 - uniform(node_key, k)) * so_far[-1])
+        elif not replace:
+            # Each edge waits for an exponential time at the rate of its weight, and the first to finish are taken.
+            waits = np.empty(len(own))
+            for k in range(len(own)):
+                waits[k] = -np.log1p(-uniform(node_key, k)) / own[k] if own[k] > 0 else np.inf
+            count = len(own) if len(own) <= fanout else min(fanout, int((own > 0).sum()))
+            first = np.argsort(waits)
+            for k in range(count):
+                places[indptr[i] + k] = first[k]
+        indptr[i + 1] = indptr[i] + count
+    return indptr, places[: indptr[-1]]
 
 
 @serial

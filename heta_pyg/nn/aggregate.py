@@ -1,5 +1,7 @@
 """Summing or averaging neighbors in one pass, with no copy of the inputs and no tensor per edge."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Rows
 from heta_pyg.kernels.gather import spread_rows, sum_rows
+from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
 
 Input = Tensor | Rows
@@ -21,7 +24,29 @@ def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
         assert isinstance(x, Tensor)
         total = F.embedding_bag(adjacency.indices, x, adjacency.indptr, mode="sum", include_last_offset=True)
         return total / adjacency.divisors().unsqueeze(1) if mean else total
-    return _Aggregate.apply(anchor_of(x), x, adjacency, mean)
+    fast = _Aggregate.apply(anchor_of(x), x, adjacency, mean)
+    return (
+        fast if isinstance(x, Rows) else with_higher_derivatives([fast], partial(_edge_by_edge, adjacency, mean), x)[0]
+    )
+
+
+def rows_at(x: Input, places: Tensor) -> Tensor:
+    """`x[places]`, on the CPU with the backward pass of our kernels."""
+    if not kernels_can_read(x):
+        assert isinstance(x, Tensor)
+        return x.index_select(0, places)
+    return aggregate(x, Adjacency(torch.arange(len(places) + 1), places), mean=False)
+
+
+def one_each(adjacency: Adjacency) -> Adjacency:
+    """For inputs that have a row for each edge."""
+    return replace(adjacency, indices=torch.arange(len(adjacency.indices), device=adjacency.indices.device))
+
+
+def _edge_by_edge(adjacency: Adjacency, mean: bool, x: Tensor) -> list[Tensor]:
+    messages = x.index_select(0, adjacency.indices)
+    total = x.new_zeros(adjacency.num_rows, x.shape[1]).index_add(0, adjacency.destinations(), messages)
+    return [total / adjacency.divisors().unsqueeze(1) if mean else total]
 
 
 def kernels_can_read(x: Input) -> bool:

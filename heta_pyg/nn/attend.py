@@ -1,5 +1,7 @@
 """Attention over raw rows: score them with a folded query, sum them for each head, and leave projecting for last."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,47 +13,67 @@ from heta_pyg.cache.rows import Rows
 from heta_pyg.kernels import attention
 from heta_pyg.kernels.gather import sum_by_id
 from heta_pyg.nn.aggregate import Input, anchor_of, kernels_can_read, locate
+from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 
 
-def attend(x: Input, adjacency: Adjacency, query: Tensor, offset: Tensor, slope: float, value: Tensor) -> Softmax:
-    """The softmax over each row's neighbors `j` of `leaky_relu(x[j] @ query + offset)`, applied to `x[j] @ value`.
+@dataclass(frozen=True)
+class Attention:
+    """Weighs `x[j] @ value + bias` by the softmax of `leaky_relu(x[j] @ query + offset + of_edges)` over neighbors.
 
-    Args:
+    Attributes:
         query: `[heads, rows, width]`, or `[heads, 1, width]` if all rows have the same.
         offset: `[rows, heads]`.
         value: `[heads, width, channels]`.
+        bias: `[heads, channels]`.
+        of_edges: `[edges, heads]`.
+        keep: `[edges, heads]`: what dropout multiplies each weight by, after the softmax.
     """
+
+    query: Tensor
+    offset: Tensor
+    value: Tensor
+    slope: float = 1.0
+    bias: Tensor | None = None
+    of_edges: Tensor | None = None
+    keep: Tensor | None = None
+
+
+def attend(x: Input, adjacency: Adjacency, given: Attention) -> Softmax:
+    tensors = given.query, given.offset, given.value, given.of_edges, given.keep
     if kernels_can_read(x):
-        weights = (tensor.to(x.dtype) for tensor in (query, offset, value))
-        total, denominator, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, slope)
+        weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
+        *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, given.slope)
+        if isinstance(x, Tensor):
+            sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, adjacency, given.slope), x, *weights))
     else:
         assert isinstance(x, Tensor)
-        wide = torch.promote_types(x.dtype, torch.float32)
-        total, denominator, maximum = _attend_with_torch(x.to(wide), adjacency, query.to(wide), offset.to(wide), slope)
-        total = torch.bmm(total.to(x.dtype), value).transpose(0, 1)
+        *sums, maximum = _edge_by_edge(adjacency, given.slope, x, *tensors)
+    total, denominator, kept = sums
+    total = total if given.bias is None else torch.addcmul(total, kept.unsqueeze(-1), given.bias.to(total.dtype))
     return Softmax(total, denominator.unsqueeze(-1), maximum.unsqueeze(-1))
 
 
-def _attend_with_torch(
-    x: Tensor, adjacency: Adjacency, query: Tensor, offset: Tensor, slope: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    sources, rows = adjacency.indices, adjacency.destinations()
-    if query.shape[1] == 1:
-        scores = (x @ query[:, 0].T)[sources]
-    else:
-        neighbors = x[sources]
-        scores = torch.stack([(neighbors * head[rows]).sum(1) for head in query], dim=1)
-    scores = F.leaky_relu(scores + offset[rows], slope)
-    maximum = torch.full_like(offset, torch.finfo(offset.dtype).min)
-    maximum.scatter_reduce_(0, rows.unsqueeze(1).expand_as(scores), scores.detach(), "amax")
-    weights = (scores - maximum[rows]).exp()
-    totals = [
-        F.embedding_bag(sources, x, adjacency.indptr, mode="sum", per_sample_weights=head, include_last_offset=True)
-        for head in weights.T.contiguous()
-    ]
-    return torch.stack(totals), torch.zeros_like(offset).index_add(0, rows, weights), maximum
+def _edge_by_edge(
+    adjacency: Adjacency,
+    slope: float,
+    x: Tensor,
+    query: Tensor,
+    offset: Tensor,
+    value: Tensor,
+    of_edges: Tensor | None,
+    keep: Tensor | None,
+) -> list[Tensor]:
+    """What the kernel gives, in operations that have derivatives of any order."""
+    neighbors, rows = x.index_select(0, adjacency.indices), adjacency.destinations()
+    queries = query if query.shape[1] == 1 else query.index_select(1, rows)
+    scores = (neighbors * queries).sum(2).T + offset.index_select(0, rows)
+    scores = F.leaky_relu(scores if of_edges is None else scores + of_edges, slope)
+    values = (neighbors @ value).transpose(0, 1)
+    with_ones = torch.cat([values, values.new_ones(*values.shape[:2], 1)], dim=2)
+    softmax = Softmax.over(scores, with_ones if keep is None else with_ones * keep.unsqueeze(2), rows, len(offset))
+    return [softmax.total[..., :-1], softmax.denominator[..., 0], softmax.total[..., -1], softmax.maximum[..., 0]]
 
 
 class _Attend(torch.autograd.Function):
@@ -62,30 +84,43 @@ class _Attend(torch.autograd.Function):
         query: Tensor,
         offset: Tensor,
         value: Tensor,
+        of_edges: Tensor | None,
+        keep: Tensor | None,
         x: Input,
         adjacency: Adjacency,
         slope: float,
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, ...]:
         matrix, ids = locate(x, adjacency.indices)
         ctx.edges = matrix, adjacency.indptr.numpy(), ids
-        outputs, ctx.weights = attention.attend(ctx.edges, query.numpy(), offset.numpy(), value.numpy(), slope)
-        total, denominator, maximum = map(torch.from_numpy, outputs)
-        ctx.rows, ctx.shape, ctx.adjacency = x if isinstance(x, Rows) else None, x.shape, adjacency
+        by_edge = [(offset[:0] if tensor is None else tensor).numpy() for tensor in (of_edges, keep)]
+        outputs, ctx.weights = attention.attend(
+            ctx.edges, query.numpy(), offset.numpy(), value.numpy(), slope, *by_edge
+        )
+        ctx.rows, ctx.shape, ctx.adjacency, ctx.keep = (
+            x if isinstance(x, Rows) else None,
+            x.shape,
+            adjacency,
+            by_edge[1],
+        )
         ctx.save_for_backward(anchor, query, value)  # The anchor, so that autograd notices if `x` is changed in place.
-        ctx.mark_non_differentiable(maximum)
+        results = tuple(map(torch.from_numpy, outputs))
+        ctx.mark_non_differentiable(results[-1])
         ctx.set_materialize_grads(False)
-        return total, denominator, maximum
+        return results
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad_total: Tensor | None, grad_denominator: Tensor | None, _: None) -> Any:
-        if grad_total is None or grad_denominator is None:  # `attend`'s callers use both or neither.
-            return (None,) * 7
-        _, query, value = ctx.saved_tensors
-        arrays = grad_total.numpy(), grad_denominator.numpy(), query.numpy(), value.numpy()
+    def backward(ctx: Any, grad_total: Tensor | None, *of_rows: Tensor | None) -> Any:
+        if grad_total is None:  # `attend`'s callers use the other sums only with it.
+            return (None,) * 9
+        (_, query, value), zeros = ctx.saved_tensors, grad_total.new_zeros(grad_total.shape[:2])
+        of_denominator, of_kept = ((zeros if grad is None else grad).numpy() for grad in of_rows[:2])
+        arrays = grad_total.numpy(), of_denominator, of_kept, query.numpy(), value.numpy(), ctx.keep
         *grads, grad_edges = attention.attend_backward(ctx.edges, ctx.weights, *arrays, ctx.needs_input_grad[0])
         grad_x = None
         if ctx.needs_input_grad[0]:
             grad_x, add = (grad_total.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
             sum_by_id(grad_x.numpy(), grad_edges, ctx.adjacency.indices.numpy(), add)
-        return grad_x if ctx.rows is None else None, *map(torch.from_numpy, grads), None, None, None
+        wanted = zip(grads, ctx.needs_input_grad[1:], strict=False)
+        of_weights = (torch.from_numpy(grad) if needed else None for grad, needed in wanted)
+        return grad_x if ctx.rows is None else None, *of_weights, None, None, None, None

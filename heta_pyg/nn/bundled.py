@@ -10,17 +10,18 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.nn.aggregate import Input, aggregate
-from heta_pyg.nn.fused import AttentionConv, Fused, LinearConv
+from heta_pyg.nn.aggregate import Input, aggregate, rows_at
+from heta_pyg.nn.fused import GAT, Fused, LinearConv
 from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
-from heta_pyg.sampling.blocks import Adjacency, Bundle
+from heta_pyg.sampling.blocks import Bundle
 
 
 def as_one(convs: Sequence[Fused | None]) -> list[Fused] | None:
     """The same convs, if all are fused and alike."""
     fused = [conv for conv in convs if conv is not None]
-    return fused if len(fused) == len(convs) and len({conv.settings for conv in fused}) == 1 else None
+    settings = {conv.settings for conv in fused}
+    return fused if len(fused) == len(convs) and len(settings) == 1 and None not in settings else None
 
 
 def from_neighbors(convs: Sequence[Fused], x: Input, x_dst: Tensor | None, bundle: Bundle) -> Tensor:
@@ -30,7 +31,7 @@ def from_neighbors(convs: Sequence[Fused], x: Input, x_dst: Tensor | None, bundl
         by_list = grouped_linear(aggregate(x, bundle.lists, first.mean), weights, bundle.bounds)
     else:
         assert x_dst is not None
-        by_list = _attend([conv for conv in convs if isinstance(conv, AttentionConv)], x, x_dst, bundle)
+        by_list = _attend([conv for conv in convs if isinstance(conv, GAT)], x, x_dst, bundle)
     return by_list.new_zeros(bundle.num_rows, by_list.shape[1]).index_add(0, bundle.destinations, by_list)
 
 
@@ -43,11 +44,6 @@ def from_nodes(convs: Sequence[Fused], x_dst: Tensor) -> Tensor | None:
     return reduce(torch.add, terms) if terms else None
 
 
-def rows_at(x: Input, places: Tensor) -> Tensor:
-    """`x[places]`, with the backward pass of our kernels."""
-    return aggregate(x, Adjacency(torch.arange(len(places) + 1, device=places.device), places), mean=False)
-
-
 def grouped_linear(x: Tensor, weights: Tensor, bounds: Sequence[int]) -> Tensor:
     """`x[bounds[i]:bounds[i + 1]] @ weights[i].T` for each `i`, as one step of autograd that copies nothing."""
     device = x.device.type
@@ -57,7 +53,7 @@ def grouped_linear(x: Tensor, weights: Tensor, bounds: Sequence[int]) -> Tensor:
     return _GroupedLinear.apply(x, weights, groups)
 
 
-def _attend(convs: Sequence[AttentionConv], x: Input, x_dst: Tensor, bundle: Bundle) -> Tensor:
+def _attend(convs: Sequence[GAT], x: Input, x_dst: Tensor, bundle: Bundle) -> Tensor:
     conv, lists = convs[0].conv, bundle.lists
 
     def projected(side: str) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
-from heta_pyg.nn.fused import AttentionConv, Fused, fuse
+from heta_pyg.nn.fused import AttentionConv, Fused, OfEdges, fuse
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
 from heta_pyg.sampling.blocks import Edges
@@ -28,7 +28,7 @@ def combine_by_source(
     convs = {relation: _split(shard, relation) for relation in route.holders}
     attention = {relation: conv for relation, conv in convs.items() if isinstance(conv, AttentionConv)}
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
-    offsets = route.spread({r: conv.offset(own[r[2]]) for r, conv in attention.items() if r[2] in own}, list(attention))
+    queries = route.spread({r: conv.query(own[r[2]]) for r, conv in attention.items() if r[2] in own}, list(attention))
 
     partials: dict[EdgeType, Tensor] = {}
     unfinished, one_by_one = {}, []
@@ -41,9 +41,10 @@ def combine_by_source(
     for relation, adjacency in Edges(edges.single, one_by_one).items():
         conv = convs[relation]
         if not isinstance(conv, AttentionConv):
-            partials[relation] = conv.from_neighbors(x[relation[0]], adjacency)
+            partials[relation] = conv.from_neighbors(x[relation[0]], None, adjacency, OfEdges())
             continue
-        softmax = conv.softmax(x[relation[0]], adjacency, offsets[relation])
+        keep = conv.draw(len(adjacency.indices), queries[relation])
+        softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges(keep=keep))
         if relation in cut:
             unfinished[relation] = softmax.pack()
         else:
@@ -68,7 +69,7 @@ def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Tensor],
 
 
 def _split(shard: RelationShard, relation: EdgeType) -> Fused:
-    if (fused := fuse(shard.convs[relation])) is None:
+    if (fused := fuse(shard.convs[relation])) is None or not fused.splits:
         raise HetaError(
             f"The {type(shard.convs[relation]).__name__} of relation {relation_name(relation)!r} was changed or given "
             f"a hook after the source layout was chosen, and can no longer be split. Pass --layout meta."

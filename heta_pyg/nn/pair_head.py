@@ -11,8 +11,8 @@ from heta_pyg.data.schema import NodeType
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Message
 from heta_pyg.distributed.routes import cat
+from heta_pyg.nn.aggregate import rows_at
 from heta_pyg.nn.batch import PairBatch
-from heta_pyg.nn.bundled import rows_at
 from heta_pyg.nn.decoders import Decoder
 from heta_pyg.nn.keyed import KeyedModules
 

@@ -37,6 +37,22 @@ class Softmax(NamedTuple):
         total = weights.new_zeros(count, *values.shape[1:]).index_add(0, rows, weights * values)
         return cls(total, torch.zeros_like(maximum).index_add(0, rows, weights), maximum)
 
+    @classmethod
+    def of_pieces(cls, pieces: Sequence[tuple[Tensor, "Softmax"]], count: int) -> "Softmax":
+        """Merged, where each piece is of some distinct ones of `count` rows, in rising order."""
+        if len(pieces) == 1:
+            return pieces[0][1]
+        first = pieces[0][1]
+        maximum = first.maximum.new_full((count, *first.maximum.shape[1:]), torch.finfo(first.maximum.dtype).min)
+        for rows, piece in pieces:
+            maximum[rows] = torch.maximum(maximum[rows], piece.maximum)
+        total, denominator = first.total.new_zeros(count, *first.total.shape[1:]), torch.zeros_like(maximum)
+        for rows, piece in pieces:
+            scale = (piece.maximum - maximum[rows]).exp()
+            total.index_add_(0, rows, piece.total * scale)
+            denominator.index_add_(0, rows, piece.denominator * scale)
+        return cls(total, denominator, maximum)
+
     def pack(self) -> Tensor:
         return torch.cat([self.total.to(self.maximum.dtype), self.denominator, self.maximum], dim=-1)
 

@@ -43,6 +43,15 @@ class Adjacency:
         counts = None if self.counts is None else self.counts.to(device)
         return Adjacency(self.indptr.to(device), self.indices.to(device), self.start, counts)
 
+    def with_self_loops(self) -> "Adjacency":
+        """For a relation within one type: each row has itself as a neighbor, once."""
+        bounds = torch.arange(self.num_rows + 1, device=self.indices.device)
+        rows, own = self.destinations(), bounds[:-1]
+        others = self.indices != rows + self.start
+        rows, order = torch.cat([rows[others], own]).sort(stable=True)
+        sources = torch.cat([self.indices[others], own + self.start])[order]
+        return Adjacency(torch.searchsorted(rows, bounds), sources, self.start)
+
     def destinations(self) -> Tensor:
         """For each edge, its destination counted from `start`."""
         return torch.repeat_interleave(self.indptr.diff(), output_size=len(self.indices))

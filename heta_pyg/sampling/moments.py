@@ -16,6 +16,14 @@ def nodes_of(keys: np.ndarray) -> np.ndarray:
     return keys & np.int64((1 << _NODE_BITS) - 1)
 
 
+def moment_of(keys: np.ndarray) -> np.ndarray:
+    return keys >> _NODE_BITS
+
+
+def keys_of(nodes: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    return moments.astype(np.int64) << _NODE_BITS | nodes
+
+
 @dataclass(frozen=True)
 class BatchTimes:
     """`takes_latest` says whether a fanout takes the latest neighbors, and not a uniform sample."""
@@ -27,13 +35,13 @@ class BatchTimes:
     def of(cls, nodes: np.ndarray, times: np.ndarray, takes_latest: bool) -> tuple[Self, np.ndarray]:
         """With the distinct keys of these rows. Rows of one time share their neighbors' rows."""
         distinct, numbers = np.unique(times, return_inverse=True)
-        keys = numbers.astype(np.int64) << _NODE_BITS | nodes
+        keys = keys_of(nodes, numbers)
         repeats = np.delete(np.arange(len(keys)), np.unique(keys, return_index=True)[1])
-        keys[repeats] = (len(distinct) + np.arange(len(repeats))) << _NODE_BITS | nodes[repeats]
+        keys[repeats] = keys_of(nodes[repeats], len(distinct) + np.arange(len(repeats)))
         return cls(np.concatenate([distinct, times[repeats]]), takes_latest), keys
 
     def at(self, keys: np.ndarray) -> np.ndarray:
-        return self.times[keys >> _NODE_BITS]
+        return self.times[moment_of(keys)]
 
 
 def at_the_times_of(keys: np.ndarray, indptr: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

@@ -17,10 +17,15 @@ class Numbering:
         self._rows = {node_type: np.zeros(count, id_dtype(count)) for node_type, count in counts.items()}
 
     def number(self, first: NodeIds, found: Sequence[tuple[NodeType, np.ndarray]]) -> NodeIds:
-        """Overwrite the found int64 ids with their rows, which follow those of `first`. Returns all ids by row."""
-        new: dict[NodeType, list[np.ndarray]] = {}
+        """Overwrite the found int64 ids with their rows, which follow those of `first`. Returns all ids by row.
+
+        A node that `first` repeats keeps all its rows, and is found at the earliest.
+        """
+        new = {node_type: [ids.astype(np.int64)] for node_type, ids in first.items()}
         try:
-            for node_type, ids in (*((t, ids.astype(np.int64)) for t, ids in first.items()), *found):
+            for node_type, ids in first.items():
+                self._rows[node_type][ids[::-1]] = np.arange(len(ids), 0, -1)
+            for node_type, ids in found:
                 pieces = new.setdefault(node_type, [])
                 pieces.append(number_nodes(ids, self._rows[node_type], sum(map(len, pieces))))
         finally:
@@ -30,7 +35,7 @@ class Numbering:
         return numbered
 
     def number_after(self, first: NodeIds, found: Sequence[tuple[NodeType, np.ndarray]]) -> NodeIds:
-        """The same, where `first` may repeat a node and shares no row with what is found."""
+        """The same, where `first` shares no row with what is found."""
         later = self.number({}, found)
         for node_type, rows in found:
             rows += len(first.get(node_type, ()))

@@ -26,7 +26,7 @@ class InexactModules:
             if isinstance(module, _BATCH_STATISTICS) or (isinstance(module, norm.LayerNorm) and module.mode == "graph"):
                 self._found[name] = "keeps batch statistics"
         # Hooks would take these off the fused path, and they draw nothing.
-        known = {inner for module in self._names if fuse(module) for inner in module.modules()}
+        known = {inner for module in self._names if _draws_nothing(module) for inner in module.modules()}
         watched = [module for module in self._names if module not in known]
         self._hooks = [module.register_forward_pre_hook(self._enter) for module in watched]
         self._hooks += [module.register_forward_hook(self._leave) for module in watched]
@@ -55,6 +55,10 @@ class InexactModules:
             self._found[self._names[module]] = "draws from torch's generator"
         if self._states:
             self._states[-1].append(states[-1])
+
+
+def _draws_nothing(module: nn.Module) -> bool:
+    return (fused := fuse(module)) is not None and not fused.dropout
 
 
 def describe(found: dict[str, str]) -> str:

@@ -103,10 +103,10 @@ def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
             unused += [layer.shard.convs[relation] for relation in layer.shard.convs if relation not in relations]
             unused += [layer.roots[node_type] for node_type in layer.roots if node_type not in whole.types(index)]
             for relation in relations:
-                if (fused := fuse(conv := layer.shard.convs[relation])) is None:
+                if (fused := fuse(conv := layer.shard.convs[relation])) is None or not fused.splits:
                     unsplittable.append(f"the {type(conv).__name__} of {relation_name(relation)!r}")
                 elif isinstance(fused, AttentionConv):
-                    query_widths[index] = fused.conv.heads
+                    query_widths[index] = fused.query_width
         elif relations:
             unsplittable.append(f"the layer {type(layer).__name__}")
     widths = [width + of_ages * model.spec.is_timed for width, of_ages in zip(widths, model.widths, strict=True)]

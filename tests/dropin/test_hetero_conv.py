@@ -9,16 +9,18 @@ from torch.autograd import forward_ad
 from torch.testing import assert_close
 from torch_geometric import EdgeIndex
 
-from heta_pyg import HeteroConv
+from heta_pyg import HetaError, HeteroConv, fusion_report
 from tests.dropin.twins import (
     AGGRS,
     CONVS,
     COUNTS,
+    EDGE_CONVS,
     RELATIONS,
     WIDTH,
     assert_same,
     batch,
     cases,
+    is_all_fused,
     leaves,
     loss_of,
     outcome,
@@ -27,10 +29,10 @@ from tests.dropin.twins import (
     twins_of,
 )
 
-FUSED = ["sage", "sage without root", "graph", "gat", "gat with residual"]
+FUSED = [kind for kind in CONVS if kind not in ("sage with max", "sage with projection", "gin")]
 
 
-@settings(max_examples=80)
+@settings(max_examples=150)
 @given(cases())
 def test_outputs_and_gradients_equal_pygs(case):
     case.check()
@@ -171,9 +173,60 @@ def test_state_goes_both_ways(width):
         assert_same((theirs, clone), *batch())
 
 
-def test_random_draws_are_pygs_in_one_process():
-    convs = {r: pyg.GATConv(WIDTH, WIDTH, dropout=0.5, add_self_loops=False) for r in RELATIONS}
-    assert_same(twins(convs), *batch())
+@pytest.mark.parametrize("kind", EDGE_CONVS)
+@pytest.mark.parametrize("ordered", [False, True])
+def test_dropout_draws_as_pygs_in_one_process(kind, ordered):
+    pair = twins({r: EDGE_CONVS[kind](dropout=0.5, add_self_loops=r[0] == r[2], fill_value=0) for r in RELATIONS})
+    assert_same(pair, *batch(ordered=ordered))
+    assert is_all_fused(pair[1])
+    assert_same([conv.eval() for conv in pair], *batch())
+
+
+@pytest.mark.parametrize("kind", EDGE_CONVS)
+def test_edge_attributes_get_their_gradients(kind):
+    pair = twins({r: EDGE_CONVS[kind](edge_dim=2, add_self_loops=r[0] == r[2], fill_value="mean") for r in RELATIONS})
+    attributes, results = {r: torch.randn(7, 2, dtype=torch.float64) for r in RELATIONS}, []
+    for conv in pair:
+        own = leaves(attributes)
+        results.append((outcome(conv, *batch(), own), [rows.grad for rows in own.values()]))
+    assert_close(*results)
+    assert is_all_fused(pair[1])
+
+
+def test_the_report_says_why_a_conv_was_not_fused(monkeypatch):
+    kinds = ["sage", "gin", "sage with max", "gat", "graph"]
+    model = torch.nn.ModuleDict({"conv": twins({r: CONVS[k](WIDTH) for r, k in zip(RELATIONS, kinds, strict=True)})[1]})
+    assert fusion_report(model) == {"conv": "it has not been called yet"}
+    model.conv.convs[RELATIONS[3]].register_forward_hook(lambda *_: None)
+    model.conv(*batch(), edge_weight_dict={RELATIONS[4]: torch.ones(7, dtype=torch.float64)})
+    report = fusion_report(model)
+    assert list(report) == [f"conv {':'.join(relation)}" for relation in RELATIONS]
+    for how, words in zip(report.values(), ["fused", "GINConv", "aggr='max'", "hook", "edge_weight"], strict=True):
+        assert words in how
+
+
+@pytest.mark.parametrize(
+    ("way", "edges", "how"), [("auto", 7, "small"), ("auto", 1000, "fused"), ("never", 7, "never")]
+)
+def test_small_calls_are_left_to_pyg(way, edges, how, monkeypatch):
+    monkeypatch.setenv("HETA_FUSE", way)
+    pair = twins_of("sage")
+    assert_same(pair, *batch(edges=edges))
+    assert all(how in each for each in fusion_report(pair[1]).values())
+
+
+def test_a_wrong_switch_is_named(monkeypatch):
+    monkeypatch.setenv("HETA_FUSE", "allways")
+    with pytest.raises(HetaError, match=r"HETA_FUSE.*Did you mean 'always'"):
+        twins_of("sage")[1](*batch())
+
+
+@pytest.mark.parametrize("way", ["always", "never"])
+def test_a_type_that_the_last_layer_dropped_is_named(way, monkeypatch):
+    monkeypatch.setenv("HETA_FUSE", way)
+    x, index = batch()
+    with pytest.raises(HetaError, match=r"'b:to:a' needs the type 'b'.*ToUndirected"):
+        twins_of("sage")[1]({"a": x["a"], "c": x["c"]}, index)
 
 
 @pytest.mark.parametrize("aggr", AGGRS)

@@ -6,7 +6,7 @@ import torch_geometric.loader
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torch_geometric.data import Data, HeteroData
+from torch_geometric.data import HeteroData
 from torch_geometric.nn import SAGEConv
 from torch_geometric.utils import trim_to_layer
 
@@ -149,29 +149,12 @@ def test_trimming_leaves_the_seeds_outputs():
 
 
 @pytest.mark.parametrize(
-    "option",
-    [
-        {"input_time": torch.zeros(40)},
-        {"subgraph_type": "induced"},
-        {"subgraph_type": "bidirectional"},
-        {"disjoint": True},
-        {"temporal_strategy": "last"},
-        {"time_attr": "time"},
-        {"weight_attr": "weight"},
-        {"neighbor_sampler": object()},
-        {"directed": False},
-        {"collate_fn": list},
-    ],
-)
-def test_lacking_options_are_refused_by_name(option):
-    with pytest.raises(HetaError, match=f"does not support {next(iter(option))}"):
-        NeighborLoader(graph(), [2], "paper", **option)
-
-
-@pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"data": Data()}, "data of type Data"),
+        ({"data": (object(), object())}, "does not support remote stores"),
+        ({"time_attr": "when"}, "time_attr='when' names no attribute"),
+        ({"weight_attr": "edge_attr"}, "one number for each row"),
+        ({"temporal_strategy": "first"}, "uniform"),
         ({"input_nodes": None}, "names no node type"),
         ({"input_nodes": "papers"}, "Did you mean 'paper'"),
         ({"input_nodes": ("paper", [40])}, "there are 40 nodes"),

@@ -16,19 +16,24 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from heta_pyg import AggAll, HetaError, RelationShard
+from heta_pyg import AggAll, HetaError, RelationShard, fusion_report
+from heta_pyg.dropin import worth
 from tests.dropin.twins import (
     CONVS,
+    COUNTS,
     RELATIONS,
     WIDTH,
+    Homogeneous,
     assert_same,
     batch,
     cases,
     gradients,
+    hgt_twins,
     leaves,
     loss_of,
     outcome,
     penalty_gradients,
+    traced_twins,
     twins,
     twins_of,
 )
@@ -59,13 +64,14 @@ def test_outputs_and_gradients_equal_pygs(size):
     drawn = []
 
     # Drawn here, since shrinking on each rank by itself would put them out of step.
-    @settings(max_examples=40)
+    @settings(max_examples=50)
     @given(cases())
     def draw(case):
         drawn.append(case)
 
     draw()
     assert any(len(case.kinds) < size for case in drawn)
+    assert len({case.layer for case in drawn}) == 4
     run_ranks(size, check_cases, drawn, make_group=False)
 
 
@@ -235,6 +241,45 @@ class Lookup(nn.Embedding):
         return super().forward(edge_index[0])
 
 
+def is_sharded(conv):
+    return all("sharded" in how for how in fusion_report(conv).values())
+
+
+def check_thin_gradients():
+    """A loss on a few rows of a large input, whose gradient then travels as those rows."""
+    pair = twins_of("sage")
+    x, index = batch({"a": 40_000, "b": 40_000, "c": 5}, edges=300)
+    results = []
+    for conv in pair:
+        rows = leaves(x)
+        conv(rows, index)["a"][:20_000:9].sin().sum().backward()
+        results.append(([each.grad for each in rows.values()], gradients(conv)))
+    assert_close(*results)
+
+
+def check_sharding_only_where_it_pays():
+    os.environ["HETA_SHARD"], measure = "auto", worth._measure
+    for latency, pays in ((0.0, True), (10.0, False)):
+        worth._LINKS.clear()
+        worth._measure = lambda peers, latency=latency: worth.Link(latency, 0.0, measure(peers).sums_alike)
+        pair, seen = twins_of("gat"), []
+        for seed in range(4):
+            assert_same(pair, *batch(seed=seed))
+            seen.append(is_sharded(pair[1]))
+        assert seen == [True, True, pays, pays]
+    os.environ["HETA_SHARD"] = "never"
+    assert relations_run(twins_of("sage")[1], *batch(seed=rank())) == RELATIONS
+    os.environ["HETA_SHARD"] = "always"
+
+
+def check_other_layers_are_sharded():
+    metadata = list(COUNTS), RELATIONS
+    torch.manual_seed(0)
+    for pair in (hgt_twins(metadata), traced_twins(Homogeneous(["gatv2", "gin"]), metadata)):
+        assert_same(pair, *batch())
+        assert is_sharded(pair[1])
+
+
 def whole_script():
     warnings.filterwarnings("error", "Every rank runs")
     check_training()
@@ -245,6 +290,9 @@ def whole_script():
     check_copies_autocast_and_compile()
     check_convs_that_cannot_be_divided()
     check_sparse_gradients_and_recurrent_weights()
+    check_thin_gradients()
+    check_sharding_only_where_it_pays()
+    check_other_layers_are_sharded()
     return check_draws()
 
 

@@ -97,11 +97,10 @@ def test_loader_refuses_torchs_sparse_tensors():
         NeighborLoader(ToSparseTensor(layout=torch.sparse_csr)(academic()), [2], "paper")
 
 
-@pytest.mark.parametrize("kind", ["gatv2", "transformer", "sage with projection"])
-def test_segment_reductions_serve_unfused_convs(kind, monkeypatch):
+def test_segment_reductions_serve_unfused_convs(monkeypatch):
     torch_scatter = pytest.importorskip("torch_scatter")
     calls, segment_csr = [], torch_scatter.segment_csr
     monkeypatch.setattr(torch_scatter, "segment_csr", lambda *a, **k: calls.append(a) or segment_csr(*a, **k))
     x, index = batch(ordered=True)
-    assert_same(twins_of(kind), x, index)
+    assert_same(twins_of("sage with projection"), x, index)
     assert len(calls) == len(index)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
-from heta_pyg import HeteroConv
+from heta_pyg import HeteroConv, HGTConv, fusion_report, to_hetero
 from tests.support.graphs import random_edges
 
 WIDTH = 4
@@ -26,8 +26,21 @@ CONVS = {
     "gat": lambda width: pyg.GATConv((width, width), WIDTH // 2, heads=2, add_self_loops=False),
     "gat with residual": lambda width: pyg.GATConv(width, WIDTH, 2, False, add_self_loops=False, residual=True),
     "gatv2": lambda width: pyg.GATv2Conv(width, WIDTH // 2, heads=2, add_self_loops=False),
+    "gatv2 with shared weights": lambda width: pyg.GATv2Conv(
+        width, WIDTH, 3, False, add_self_loops=False, bias=False, share_weights=True, residual=True
+    ),
+    "sage normalized": lambda width: pyg.SAGEConv(width, WIDTH, normalize=True),
+    "transformer with a gate": lambda width: pyg.TransformerConv(width, WIDTH, 2, False, beta=True),
+    "transformer without root": lambda width: pyg.TransformerConv(WIDTH, WIDTH, bias=False, root_weight=False),
     "gin": lambda width: pyg.GINConv(nn.Sequential(pyg.Linear(width, WIDTH), nn.Tanh()), train_eps=True),
     "transformer": lambda width: pyg.TransformerConv(width, WIDTH // 2, heads=2),
+}
+
+# These take `edge_attr`, and those with self-loops only relations within a type.
+EDGE_CONVS = {
+    "gat": lambda **options: pyg.GATConv(WIDTH, WIDTH // 2, heads=2, **options),
+    "gatv2": lambda **options: pyg.GATv2Conv(WIDTH, WIDTH // 2, heads=2, **options),
+    "transformer": lambda add_self_loops, fill_value, **options: pyg.TransformerConv(WIDTH, WIDTH // 2, 2, **options),
 }
 
 
@@ -102,8 +115,43 @@ class TwoLayers(nn.Module):
         return self.second({**x, **{name: rows.tanh() for name, rows in self.first(x, index).items()}}, index)
 
 
+class Homogeneous(nn.Module):
+    def __init__(self, kinds):
+        super().__init__()
+        self.convs, self.skip = nn.ModuleList(CONVS[kind](WIDTH) for kind in kinds), nn.Linear(WIDTH, WIDTH)
+
+    def forward(self, x, edge_index):
+        for conv in self.convs:
+            x = (conv(x, edge_index) + self.skip(x)).tanh()
+        return x
+
+
+def with_one_state(theirs, ours):
+    for parameter in theirs.double().parameters():
+        nn.init.normal_(parameter, std=0.5)
+    assert list(ours.state_dict()) == list(theirs.state_dict())
+    ours.double().load_state_dict(theirs.state_dict())
+    return theirs, ours
+
+
+def traced_twins(model, metadata, aggr="sum"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return with_one_state(*(convert(model, metadata, aggr) for convert in (pyg.to_hetero, to_hetero)))
+
+
+def hgt_twins(metadata, heads=2, width=WIDTH):
+    return with_one_state(*(kind(WIDTH, width, metadata, heads) for kind in (pyg.HGTConv, HGTConv)))
+
+
+def is_all_fused(model):
+    report = fusion_report(model)
+    return bool(report) and all(how.startswith("fused") for how in report.values())
+
+
 @dataclass
 class Case:
+    layer: str
     counts: dict
     kinds: dict
     aggr: str | None
@@ -111,21 +159,44 @@ class Case:
     ordered: bool
     seed: int
 
-    def check(self, **options):
+    def check(self):
         torch.manual_seed(self.seed)
-        pair = twins({relation: CONVS[kind](WIDTH) for relation, kind in self.kinds.items()}, self.aggr, **options)
         x, index = batch(self.counts, self.kinds, self.edges, self.seed, self.ordered)
-        assert_same(pair, x, index)
-        if self.aggr not in ("cat", None):
+        pair, arguments = getattr(self, self.layer)(index)
+        assert_same(pair, x, index, **arguments)
+        assert self.layer not in ("hgt", "with_edges") or is_all_fused(pair[1])
+        if self.aggr not in ("cat", None) and not arguments:
             pair = map(TwoLayers, pair)
         # A loss on one type leaves some weights with no gradient.
-        assert_same(pair, x, index, types=[next(iter(self.kinds))[2]])
+        assert_same(pair, x, index, types=[next(iter(self.kinds))[2]], **arguments)
+
+    def hetero_conv(self, index):
+        return twins({relation: CONVS[kind](WIDTH) for relation, kind in self.kinds.items()}, self.aggr), {}
+
+    def with_edges(self, index):
+        kinds, options = list(EDGE_CONVS.values()), {"edge_dim": 3, "fill_value": ["mean", 0.5][self.seed % 2]}
+        convs = {r: kinds[(self.seed + n) % 3](add_self_loops=r[0] == r[2], **options) for n, r in enumerate(index)}
+        attributes = {r: torch.randn(ends.shape[1], 3, dtype=torch.float64) for r, ends in index.items()}
+        return twins(convs, self.aggr), {"edge_attr_dict": attributes}
+
+    def hgt(self, index):
+        return hgt_twins((list(self.counts), list(index)), heads=1 + self.seed % 2), {}
+
+    def traced(self, index):
+        model, aggr = Homogeneous(list(self.kinds.values())[:2]), self.aggr if self.aggr in AGGRS[:4] else "mul"
+        return traced_twins(model, (list(self.counts), list(index)), aggr), {}
 
 
 @st.composite
 def cases(draw):
-    counts = draw(st.dictionaries(st.sampled_from(["a", "b", "c.d", "type"]), st.integers(0, 8), min_size=1))
+    layer = draw(st.sampled_from(["hetero_conv", "hetero_conv", "with_edges", "hgt", "traced"]))
+    # PyG's tracer and its HGTConv make attribute names of the types, and need each to have nodes.
+    is_plain = layer in ("hgt", "traced")
+    names = st.sampled_from(["a", "b", "c"] if is_plain else ["a", "b", "c.d", "type"])
+    counts = draw(st.dictionaries(names, st.integers(int(is_plain), 8), min_size=1))
     relations = st.tuples(st.sampled_from(list(counts)), st.sampled_from(["to", "also"]), st.sampled_from(list(counts)))
     kinds = draw(st.dictionaries(relations, st.sampled_from(list(CONVS)), min_size=1, max_size=6))
+    if layer == "traced":
+        kinds |= {(name, "self", name): "sage" for name in counts if name not in {relation[2] for relation in kinds}}
     rest = st.sampled_from(AGGRS), st.integers(0, 20), st.booleans(), st.integers(0, 1000)
-    return Case(counts, kinds, *map(draw, rest))
+    return Case(layer, counts, kinds, *map(draw, rest))

@@ -13,7 +13,7 @@ from torch_geometric.utils import softmax
 
 from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
 from heta_pyg.cache.rows import Rows
-from heta_pyg.nn.attend import attend
+from heta_pyg.nn.attend import Attention, attend
 from heta_pyg.nn.fused import fuse
 from heta_pyg.sampling.blocks import Adjacency
 from tests.support import graphs, models
@@ -100,7 +100,7 @@ def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels,
     edges = Adjacency(indptr, torch.randint(20, (indptr[-1],)))
     shapes = (heads, 1 if shared else count, width), (count, heads), (heads, width, channels)
     query, offset, value = inputs = [torch.randn(shape).double().requires_grad_() for shape in shapes]
-    actual = attend(rows, edges, query, offset, 0.2, value).result()
+    actual = attend(rows, edges, Attention(query, offset, value, 0.2)).result()
     neighbors, owners = x.requires_grad_()[edges.indices], edges.destinations()
     scores = torch.einsum("ew,hew->eh", neighbors, query.expand(-1, count, -1)[:, owners]) + offset[owners]
     messages = torch.einsum("eh,ew,hwc->ehc", softmax(F.leaky_relu(scores, 0.2), owners), neighbors, value)
@@ -116,7 +116,7 @@ def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels,
 def test_float32_attention_is_as_precise_as_float32(size):
     scores = size * torch.randn(2000, 1, generator=torch.Generator().manual_seed(0))
     edges, one = Adjacency(torch.arange(0, 2001, 10), torch.arange(2000)), torch.ones(1, 1, 1)
-    found = attend(scores, edges, one, torch.zeros(200, 1), 1.0, one)
+    found = attend(scores, edges, Attention(one, torch.zeros(200, 1), one))
     rows = scores.view(200, 10).double()
     expected = (rows - rows.amax(1, keepdim=True)).exp().sum(1)
     assert_close(found.denominator.flatten().double(), expected, rtol=5e-7, atol=0)
@@ -126,8 +126,8 @@ def test_only_known_and_untouched_convs_are_fused():
     hooked, inner = SAGEConv(2, 2), SAGEConv(2, 2)
     hooked.register_message_forward_hook(lambda *_: None)
     inner.lin_l.register_forward_hook(lambda *_: None)
-    others = [models.UnknownSAGEConv(2, 2), SAGEConv(2, 2, aggr="max"), SAGEConv(2, 2, normalize=True), SAGEConv(-1, 2)]
-    others += [GATConv(2, 2), GATConv(2, 2, add_self_loops=False, dropout=0.5), SAGEConv(2, 2, flow="target_to_source")]
+    others = [models.UnknownSAGEConv(2, 2), SAGEConv(2, 2, aggr="max"), SAGEConv(2, 2, project=True), SAGEConv(-1, 2)]
+    others += [GATConv(2, 2, aggr="mean"), GATConv(-1, 2), SAGEConv(2, 2, flow="target_to_source")]
     assert [fuse(conv) for conv in (hooked, inner, *others)] == [None] * 9
 
 

@@ -184,7 +184,7 @@ def test_a_row_with_no_time_is_refused_or_dropped(table, column):
 def test_numbers_and_dates_are_not_compared():
     tables = shop()
     tables["follows"].day = tables["follows"].day.dt.year
-    with pytest.raises(HetaError, match="cannot be compared.*'%Y'"):
+    with pytest.raises(HetaError, match=r"cannot be compared.*'%Y'"):
         Engine(described(tables))
 
 

@@ -1,0 +1,85 @@
+"""Whether dividing a call between the ranks saves more time than it costs. All ranks come to the same answer."""
+
+import time
+import weakref
+import zlib
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from heta_pyg.dropin.balance import assign, tensors_of, work_of
+from heta_pyg.dropin.calls import Calls
+from heta_pyg.dropin.peers import Peers
+from heta_pyg.dropin.relations import Forms
+
+# A layer's first calls are divided, to time them. The very first may compile kernels.
+_TIMED_CALLS = 2
+_EXCHANGES, _PROBED_VALUES = 12, 1 << 19
+# The backward pass takes about twice the time of the forward pass, and sends about as much again.
+_WITH_BACKWARD_WORK, _WITH_BACKWARD_BYTES = 3, 2
+_LINKS: weakref.WeakKeyDictionary[object, "Link"] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Link:
+    """`sums_alike` if all ranks round a sum in the same way. Otherwise their weights would part in whole calls."""
+
+    latency: float
+    seconds_a_byte: float
+    sums_alike: bool
+
+
+class Worth:
+    """What one layer has measured, for each unit of `work_of`."""
+
+    def __init__(self) -> None:
+        self._rates: list[float] = []
+        self._bytes = 0.0
+        self._has_declined = False
+
+    def rules_out_small_calls(self) -> bool:
+        return self._has_declined
+
+    def record(self, work: int, seconds: float, sent: int) -> None:
+        """The sums over all ranks, of a call that was divided."""
+        self._rates, self._bytes = [*self._rates[1 - _TIMED_CALLS :], seconds / work], sent / work
+
+    def pays(self, peers: Peers, calls: Calls, forms: Forms) -> bool:
+        if len(self._rates) < _TIMED_CALLS:
+            return True
+        link, loads = _link_of(peers), [0] * peers.size
+        if not link.sums_alike or not all(tensor.is_cpu for call in calls.values() for tensor in tensors_of(call)):
+            return True
+        for relation, rank in assign(calls, forms, peers.size).items():
+            loads[rank] += work_of(calls[relation], forms[relation])
+        saved, sent = (sum(loads) - max(loads)) * min(self._rates), sum(loads) * self._bytes
+        if torch.is_grad_enabled():
+            saved, sent = saved * _WITH_BACKWARD_WORK, sent * _WITH_BACKWARD_BYTES
+        pays = saved > _EXCHANGES * link.latency + sent * link.seconds_a_byte
+        self._has_declined |= not pays
+        return pays
+
+
+def _link_of(peers: Peers) -> Link:
+    if peers.group not in _LINKS:
+        with peers.watched():
+            _LINKS[peers.group] = _measure(peers)
+    return _LINKS[peers.group]
+
+
+def _measure(peers: Peers) -> Link:
+    generator = torch.Generator("cpu").manual_seed(0)
+    rows = torch.rand(_PROBED_VALUES // 64, 64, generator=generator, device="cpu", dtype=torch.float32)
+    places = torch.randint(8, rows.shape[:1], generator=generator, device="cpu")
+    total = rows.new_zeros(8, 64).index_add_(0, places, rows) @ rows.T
+    checksums = peers.tell("the measuring of the link", zlib.crc32(total.float().numpy().tobytes()))
+
+    def seconds(message: Tensor) -> float:
+        started = time.perf_counter()
+        peers.gather([message])
+        return time.perf_counter() - started
+
+    own = [min(seconds(message) for _ in range(5)) for message in (rows[:1], rows)]
+    small, large = map(max, zip(*peers.tell("the measuring of the link", own), strict=True))
+    return Link(small, large / rows.nbytes / peers.size, len(set(checksums)) == 1)
