@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch_geometric.typing import SparseTensor
@@ -12,16 +13,24 @@ from heta_pyg.dropin.calls import Call, Calls
 from heta_pyg.dropin.relations import Forms
 from heta_pyg.dropin.terms import FusedCall
 
+_WEIGHT_OF_OWN_TYPE = 2
+
 
 def assign(calls: Calls, forms: Forms, num_ranks: int) -> dict[EdgeType, int]:
-    """Give the heaviest remaining relations to the lightest rank, until none remain."""
+    """Give the heaviest remaining relations to the lightest rank, until none remain.
+
+    The work into a relation's own type counts most, since a loss on one type leaves the others no backward pass.
+    """
     bundles = [
         (sum(work_of(calls[relation], forms[relation]) for relation in bundle), bundle) for bundle in _bundles(calls)
     ]
-    loads, owners = [0] * num_ranks, {}
+    loads, owners = np.zeros(num_ranks), dict[EdgeType, int]()
+    by_type = {relation[2]: np.zeros(num_ranks) for relation in calls}
     for work, bundle in sorted(bundles, key=lambda entry: -entry[0]):
-        rank = loads.index(min(loads))
+        into = by_type[bundle[0][2]]
+        rank = int((loads + _WEIGHT_OF_OWN_TYPE * into).argmin())
         loads[rank] += work
+        into[rank] += work
         owners.update(dict.fromkeys(bundle, rank))
     return {relation: owners[relation] for relation in calls}
 

@@ -13,15 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from heta_pyg.devices import CPU
 from heta_pyg.dropin.agreement import check_agreement
 from heta_pyg.dropin.peers import Peers
+from heta_pyg.dropin.thin import few_filled_rows
+from heta_pyg.nn.aggregate import empty_rows
 
-_LARGE_VALUES = 1 << 16
 
+def enter(peers: Peers, tensors: Sequence[Tensor], own_gradients: bool = False) -> tuple[Tensor, list[Tensor]]:
+    """The token, and stand-ins for the tensors. The gradients of the stand-ins are summed over the ranks.
 
-def enter(peers: Peers, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """The token, and stand-ins for the tensors. The gradients of the stand-ins are summed over the ranks."""
-    token, *stand_ins = _Enter.apply(peers, *tensors)
+    `own_gradients` says that nothing else refers to those gradients, so that the sums may be written over them.
+    """
+    token, *stand_ins = _Enter.apply(peers, own_gradients, *tensors)
     return token, stand_ins
 
 
@@ -45,7 +49,8 @@ def bypasses_entries(result: Tensor, tokens: Iterable[Tensor]) -> bool:
 
 class _Enter(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, peers: Peers, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, peers: Peers, own_gradients: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.own_gradients = own_gradients
         ctx.peers, ctx.kinds = peers, [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
         ctx.set_materialize_grads(False)
         return tensors[0].new_zeros(()), *(tensor.detach() for tensor in tensors)
@@ -54,14 +59,18 @@ class _Enter(torch.autograd.Function):
     def backward(ctx: Any, token: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         if token is None:
             # Nothing reached the exit. Some operations pass that on as zeros, which an optimizer would act on.
-            return None, *(None for _ in grads)
+            return None, None, *(None for _ in grads)
         with ctx.peers.watched(), torch.no_grad():
-            totals = _sum_over_ranks(ctx.peers, grads, ctx.kinds)
+            totals = _sum_over_ranks(ctx.peers, grads, ctx.kinds, ctx.own_gradients and not token.requires_grad)
         if not token.requires_grad:
-            return None, *totals
+            return None, None, *totals
         # Under create_graph the backward pass is itself a divided stretch, and this is its exit.
         pairs = zip(totals, grads, strict=True)
-        return None, *(None if total is None else _Leave.apply(ctx.peers, token, total, own) for total, own in pairs)
+        return (
+            None,
+            None,
+            *(None if total is None else _Leave.apply(ctx.peers, token, total, own) for total, own in pairs),
+        )
 
 
 class _Leave(torch.autograd.Function):
@@ -88,13 +97,13 @@ class _Leave(torch.autograd.Function):
         return None, token, None, grad if ctx.needs_input_grad[3] else None
 
 
-def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequence[Any]) -> list[Tensor | None]:
+def _sum_over_ranks(
+    peers: Peers, grads: Sequence[Tensor | None], kinds: Sequence[Any], in_place: bool
+) -> list[Tensor | None]:
     """Each gradient's sum: None if no rank has one, and sparse if it is so on all that have."""
-    filled = {place: _filled_rows(grad) for place, grad in enumerate(grads) if grad is not None and _is_large(grad)}
+    filled = [None if grad is None else few_filled_rows(grad) for grad in grads]
     layouts = [None if grad is None else grad.sparse_dim() for grad in grads]
-    is_thin = [
-        grad is None or (place in filled and 2 * len(filled[place]) < len(grad)) for place, grad in enumerate(grads)
-    ]
+    is_thin = [grad is None or rows is not None for grad, rows in zip(grads, filled, strict=True)]
     by_rank, thin_by_rank = zip(*peers.tell(f"the sum of {len(grads)} gradients", [layouts, is_thin]), strict=True)
     found = [set(column) - {None} for column in zip(*by_rank, strict=True)]
     thin = [place for place, column in enumerate(zip(*thin_by_rank, strict=True)) if found[place] and all(column)]
@@ -104,7 +113,7 @@ def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequenc
             buckets.setdefault((dtype, device), []).append(place)
     totals: list[Tensor | None] = [None] * len(grads)
     for place in thin:
-        totals[place] = _sum_of_rows(peers, grads[place], filled.get(place), kinds[place])
+        totals[place] = _sum_of_rows(peers, grads[place], filled[place], kinds[place], in_place)
     for (dtype, device), places in buckets.items():
         sizes = [kinds[place][0].numel() for place in places]
         flat = torch.zeros(sum(sizes), dtype=dtype, device=device)
@@ -119,20 +128,14 @@ def _sum_over_ranks(peers: Peers, grads: Sequence[Tensor | None], kinds: Sequenc
     return totals
 
 
-def _is_large(grad: Tensor) -> bool:
-    return grad.layout == torch.strided and grad.dim() == 2 and grad.numel() >= _LARGE_VALUES
-
-
-def _filled_rows(grad: Tensor) -> Tensor:
-    """Those that are not all zero. A loss on a batch's seeds reaches few of its rows."""
-    return torch.linalg.vector_norm(grad, 1, dim=1).nonzero()[:, 0]
-
-
-def _sum_of_rows(peers: Peers, grad: Tensor | None, rows: Tensor | None, kind: Any) -> Tensor:
+def _sum_of_rows(peers: Peers, grad: Tensor | None, rows: Tensor | None, kind: Any, in_place: bool) -> Tensor:
     """Added in rank order, so that all ranks get the same bits."""
     shape, dtype, device = kind
     message = [None, None] if grad is None or rows is None else [rows, grad.index_select(0, rows)]
-    total = torch.zeros(shape, dtype=dtype, device=device)
+    if in_place and grad is not None and rows is not None and grad.is_contiguous():
+        total = grad.index_fill_(0, rows, 0)
+    else:
+        total = empty_rows(shape, dtype).zero_() if device == CPU else torch.zeros(shape, dtype=dtype, device=device)
     for their_rows, values in peers.route([message] * peers.size, device):
         if their_rows is not None and values is not None:
             total.index_add_(0, their_rows, values)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.dropin.calls import bind
 from heta_pyg.dropin.relations import GroupAll, by_type
-from heta_pyg.dropin.runner import Runner, naming_absent_types
+from heta_pyg.dropin.runner import Runner, name_absent_type
 
 
 class HeteroConv(torch_geometric.nn.HeteroConv):
@@ -51,16 +51,17 @@ class HeteroConv(torch_geometric.nn.HeteroConv):
         Returns:
             `[nodes, channels]` for each type that a relation wrote to.
         """
-        if torch.compiler.is_compiling() and self.runner.leaves_to_pyg(()):
-            return super().forward(*args_dict, **kwargs_dict)
-        return self._run(args_dict, kwargs_dict)
+        x_dict, second, *_ = *args_dict, *kwargs_dict.values(), None, None
+        edges: Mapping[EdgeType, Any] = second if isinstance(second, Mapping) else {}
+        try:
+            if self.runner.leaves_to_pyg(edges.values()):
+                return super().forward(*args_dict, **kwargs_dict)
+            return self._run(args_dict, kwargs_dict)
+        except Exception as error:
+            name_absent_type(error, filter(self.convs.__contains__, edges), x_dict)
+            raise
 
     @torch.compiler.disable
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[NodeType, Tensor]:
-        x_dict, second, *_ = *args, *kwargs.values(), None, None
-        edges: Mapping[EdgeType, Any] = second if isinstance(second, Mapping) else {}
-        with naming_absent_types(filter(self.convs.__contains__, edges), x_dict):
-            if self.runner.leaves_to_pyg(edges.values()):
-                return super().forward(*args, **kwargs)
-            forms, pieces = self.runner.run(bind(self.convs.items(), args, kwargs, type(self).__name__))
+        forms, pieces = self.runner.run(bind(self.convs.items(), args, kwargs, type(self).__name__))
         return GroupAll(forms, self.aggr)(pieces) if self.runner.was_shared else by_type(forms, pieces, self.aggr)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.dropin.calls import Call
-from heta_pyg.dropin.runner import Runner, naming_absent_types
+from heta_pyg.dropin.runner import Runner, name_absent_type
 from heta_pyg.dropin.terms import FusedPart, Piece, ids_fit, why_unusual
 from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.fused import Fused, OfEdges, why_not_plain
@@ -45,21 +45,22 @@ class HGTConv(torch_geometric.nn.HGTConv):
         self.runner = Runner(group)
 
     def forward(self, x_dict: _Inputs, edge_index_dict: _Edges) -> dict[NodeType, Tensor | None]:
-        if torch.compiler.is_compiling() and self.runner.leaves_to_pyg(()):
-            return super().forward(x_dict, edge_index_dict)
-        return self._run(x_dict, edge_index_dict)
+        try:
+            if self.runner.leaves_to_pyg(edge_index_dict.values()):
+                return super().forward(x_dict, edge_index_dict)
+            return self._run(x_dict, edge_index_dict)
+        except Exception as error:
+            name_absent_type(error, edge_index_dict, x_dict)
+            raise
 
     @torch.compiler.disable
     def _run(self, x_dict: _Inputs, edges: _Edges) -> dict[NodeType, Tensor | None]:
-        with naming_absent_types(edges, x_dict):
-            if self.runner.leaves_to_pyg(edges.values()):
-                return super().forward(x_dict, edges)
-            if self.runner.may_share() and any(map(nn.parameter.is_lazy, self.parameters())):
-                with torch.no_grad():
-                    super().forward(x_dict, edges)
-            if reason := self._why_not_fused(x_dict, edges):
-                self.runner.last, self.runner.was_shared = reason, False
-                return super().forward(x_dict, edges)
+        if self.runner.may_share() and any(map(nn.parameter.is_lazy, self.parameters())):
+            with torch.no_grad():
+                super().forward(x_dict, edges)
+        if reason := self._why_not_fused(x_dict, edges):
+            self.runner.last, self.runner.was_shared = reason, False
+            return super().forward(x_dict, edges)
         _, pieces = self.runner.run(
             {r: Call(_Relation(self, r), ((x_dict[r[0]], x_dict[r[2]]), edges[r]), {}) for r in edges}
         )

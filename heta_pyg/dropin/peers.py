@@ -47,6 +47,7 @@ class Peers(Ranks):
             raise RankLostError(f"Rank {self.rank} lost contact with another rank. {_REMEDY_FOR_LOSS}") from error
 
     def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
+        assert self.group is not None
         self.group.alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions()).wait()
 
     def _carrier(self, device: torch.device) -> torch.device:

@@ -1,8 +1,7 @@
 """How one layer runs its relations: by PyG's code or fused, whole or divided between ranks."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -21,7 +20,7 @@ from heta_pyg.dropin.worth import Worth
 from heta_pyg.errors import HetaError, choices
 
 # With fewer edges in a relation, on average, PyG's few operations take less time than our checks.
-SMALL_EDGES = 1000
+SMALL_EDGES = 5000
 SMALL = "the call is small, and PyG's code is as quick"
 _WAYS = ("auto", "always", "never")
 
@@ -75,21 +74,16 @@ def way_of(variable: str) -> str:
     return way
 
 
-@contextmanager
-def naming_absent_types(relations: Iterable[EdgeType], x_dict: Any) -> Iterator[None]:
-    """PyG hands a conv None for a type that `x_dict` lacks, and the conv's error names nothing."""
-    try:
-        yield
-    except Exception as error:
-        is_by_type = isinstance(x_dict, Mapping) and all(isinstance(key, str) for key in x_dict)
-        for relation in relations if is_by_type else ():
-            for node_type in (end for end in relation[::2] if x_dict.get(end) is None):
-                raise HetaError(
-                    f"The relation {relation_name(relation)!r} needs the type {node_type!r}, which x_dict lacks. "
-                    f"A layer returns only the types that some relation leads into: add the reverse relations, as "
-                    f"T.ToUndirected() does, or carry the others along, as in {{**x_dict, **out}}. ({error})"
-                ) from error
-        raise
+def name_absent_type(error: Exception, relations: Iterable[EdgeType], x_dict: Any) -> None:
+    """Raise a better error if a type is absent. PyG hands a conv None for it, and the conv's error names nothing."""
+    is_by_type = isinstance(x_dict, Mapping) and all(isinstance(key, str) for key in x_dict)
+    for relation in relations if is_by_type else ():
+        for node_type in (end for end in relation[::2] if x_dict.get(end) is None):
+            raise HetaError(
+                f"The relation {relation_name(relation)!r} needs the type {node_type!r}, which x_dict lacks. "
+                f"A layer returns only the types that some relation leads into: add the reverse relations, as "
+                f"T.ToUndirected() does, or carry the others along, as in {{**x_dict, **out}}. ({error})"
+            ) from error
 
 
 def _why_plain(edges: Iterable[Any]) -> str | None:

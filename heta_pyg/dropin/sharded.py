@@ -70,7 +70,7 @@ def run_sharded(peers: Peers, calls: Calls, forms: Forms, worth: Worth) -> Piece
         owners, buffers = assign(calls, forms, peers.size), Buffers(calls)
         tensors = (tensor for call in calls.values() for tensor in tensors_of(call))
         device = next((tensor.device for tensor in tensors if tensor.device != CPU), CPU)
-        tokens, entered = _enter_by_destination(peers, calls)
+        tokens, entered = _enter_by_destination(peers, calls, forms)
         shard = CallShard({relation: entered[relation] for relation in calls if owners[relation] == peers.rank}, forms)
         own, told = _run_own(peers, shard, tokens.values(), buffers, device)
         if obstacle := next(filter(None, (each["obstacle"] for each in told)), None):
@@ -123,7 +123,7 @@ def _settled_weights(conv: nn.Module) -> Iterator[tuple[str, Tensor]]:
         yield from (lazy or weights).items()
 
 
-def _enter_by_destination(peers: Peers, calls: Calls) -> tuple[dict[NodeType, Tensor], Calls]:
+def _enter_by_destination(peers: Peers, calls: Calls, forms: Forms) -> tuple[dict[NodeType, Tensor], Calls]:
     """An entry for each type, so that an output which the loss does not use leaves its weights with no gradient."""
     tokens, entered = {}, dict(calls)
     for node_type in dict.fromkeys(relation[2] for relation in calls) if torch.is_grad_enabled() else ():
@@ -132,7 +132,8 @@ def _enter_by_destination(peers: Peers, calls: Calls) -> tuple[dict[NodeType, Te
             id(tensor): tensor for call in into.values() for tensor in tensors_of(call) if tensor.requires_grad
         }
         if variables:
-            tokens[node_type], stand_ins = enter(peers, list(variables.values()))
+            all_fused = not any(isinstance(forms[relation], str) for relation in into)
+            tokens[node_type], stand_ins = enter(peers, list(variables.values()), own_gradients=all_fused)
             by_id = dict(zip(variables, stand_ins, strict=True))
             entered.update({relation: call.with_stand_ins(by_id) for relation, call in into.items()})
     return tokens, entered

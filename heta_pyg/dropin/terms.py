@@ -17,8 +17,9 @@ from torch_geometric import EdgeIndex
 from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from heta_pyg.dropin.calls import Call
-from heta_pyg.kernels.csc import transpose
-from heta_pyg.nn.aggregate import rows_at
+from heta_pyg.dropin.thin import thin_linear
+from heta_pyg.kernels.csc import group_places
+from heta_pyg.nn.aggregate import empty_rows, rows_at
 from heta_pyg.nn.fused import AttentionConv, Fused, OfEdges, Transformer, fuse, why_not_fused
 from heta_pyg.sampling.blocks import Adjacency
 
@@ -110,8 +111,11 @@ def why_unusual(matrices: Sequence[Any], edges: Sequence[Any], module: nn.Module
 def ids_fit(edge_index: Tensor, num_sources: int, num_destinations: int) -> bool:
     if not edge_index.numel():
         return True
-    lowest, highest = edge_index.amin().item(), edge_index.amax(1).tolist()
-    return lowest >= 0 and highest[0] < num_sources and highest[1] < num_destinations
+    if edge_index.is_cpu:  # A negative id is a huge unsigned one, and NumPy needs a fraction of torch's time.
+        highest = edge_index.numpy().view(np.uint64).max(1).tolist()
+    else:
+        highest = edge_index.masked_fill(edge_index < 0, torch.iinfo(torch.int64).max).amax(1).tolist()
+    return highest[0] < num_sources and highest[1] < num_destinations
 
 
 def add_terms(calls: Sequence[FusedCall], pieces: Sequence[Piece]) -> Tensor:
@@ -124,10 +128,10 @@ def add_terms(calls: Sequence[FusedCall], pieces: Sequence[Piece]) -> Tensor:
     root = _total([None if call.conv.root is None else call.conv.root.weight for call in calls])
     bias = _total([call.conv.bias for call in calls])
     if root is not None:
-        return _added(F.linear(x_dst, root, bias), pieces)
-    return _added(
-        x_dst.new_zeros(len(x_dst), pieces[0].values.shape[1]) if bias is None else bias.repeat(len(x_dst), 1), pieces
-    )
+        return _added(thin_linear(x_dst, root, bias), pieces)
+    shape = len(x_dst), pieces[0].values.shape[1]
+    out = empty_rows(shape, x_dst.dtype) if x_dst.is_cpu else x_dst.new_empty(shape)
+    return _added(out.zero_() if bias is None else out.copy_(bias), pieces)
 
 
 def some_rows(x: Tensor, rows: Tensor) -> Tensor:
@@ -142,7 +146,7 @@ def rows_with_edges(edge_index: Tensor, count: int) -> tuple[Tensor, Adjacency, 
         # The backward kernel reads these ids unchecked, by when the script may have written over its own.
         sources = sources.clone(memory_format=torch.contiguous_format)
     elif edge_index.is_cpu:
-        indptr, _, places = transpose(np.array([0, len(sources)]), destinations.numpy(), count)
+        indptr, places = group_places(destinations.numpy(), count)
         rows, order = np.flatnonzero(np.diff(indptr)), torch.from_numpy(places)
         adjacency = Adjacency(torch.from_numpy(np.append(indptr[rows], len(places))), sources.index_select(0, order))
         return torch.from_numpy(rows), adjacency, order

@@ -14,7 +14,7 @@ from torch_geometric.nn.to_hetero_transformer import ToHeteroTransformer
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.dropin.calls import Call
 from heta_pyg.dropin.relations import ADDITIVE, by_relation, by_type
-from heta_pyg.dropin.runner import Runner, naming_absent_types
+from heta_pyg.dropin.runner import Runner, name_absent_type
 
 _Given = tuple[nn.Module, Sequence[Any], Mapping[str, Any]]
 
@@ -57,25 +57,20 @@ class Relations(nn.Module):
 
     def forward(self, *given: _Given) -> list[Tensor]:
         """For a sum or mean each destination type's result, and otherwise each relation's."""
-        if torch.compiler.is_compiling() and self.runner.leaves_to_pyg(()):
-            return self._plainly(given)
-        return self._run(given)
+        edges = [args[1] if len(args) > 1 else named.get("edge_index") for _, args, named in given]
+        try:
+            return self._plainly(given) if self.runner.leaves_to_pyg(edges) else self._run(given)
+        except Exception as error:
+            name_absent_type(error, self.relations, self._inputs(given))
+            raise
 
     def extra_repr(self) -> str:
         return f"{len(self.relations)}, aggr={self.aggr!r}"
 
     @torch.compiler.disable
     def _run(self, given: Sequence[_Given]) -> list[Tensor]:
-        with naming_absent_types(self.relations, self._inputs(given)):
-            if self.runner.leaves_to_pyg(
-                args[1] if len(args) > 1 else named.get("edge_index") for _, args, named in given
-            ):
-                return self._plainly(given)
-            calls = {
-                r: Call(conv, tuple(args), dict(named))
-                for r, (conv, args, named) in zip(self.relations, given, strict=True)
-            }
-            forms, pieces = self.runner.run(calls)
+        calls = [Call(conv, tuple(args), dict(named)) for conv, args, named in given]
+        forms, pieces = self.runner.run(dict(zip(self.relations, calls, strict=True)))
         return [*(by_type(forms, pieces, self.aggr) if self.aggr in ADDITIVE else by_relation(forms, pieces)).values()]
 
     def _inputs(self, given: Sequence[_Given]) -> dict[NodeType, Any]:

@@ -16,8 +16,8 @@ from heta_pyg.dropin.relations import Forms
 # A layer's first calls are divided, to time them. The very first may compile kernels.
 _TIMED_CALLS = 2
 _EXCHANGES, _PROBED_VALUES = 12, 1 << 19
-# The backward pass takes about twice the time of the forward pass, and sends about as much again.
-_WITH_BACKWARD_WORK, _WITH_BACKWARD_BYTES = 3, 2
+# Ranks also wait for each other and compare their values, so a narrow gain on paper is none.
+_MARGIN = 1.5
 _LINKS: weakref.WeakKeyDictionary[object, "Link"] = weakref.WeakKeyDictionary()
 
 
@@ -55,8 +55,11 @@ class Worth:
             loads[rank] += work_of(calls[relation], forms[relation])
         saved, sent = (sum(loads) - max(loads)) * min(self._rates), sum(loads) * self._bytes
         if torch.is_grad_enabled():
-            saved, sent = saved * _WITH_BACKWARD_WORK, sent * _WITH_BACKWARD_BYTES
-        pays = saved > _EXCHANGES * link.latency + sent * link.seconds_a_byte
+            # The weights' gradients take about the time of the forward pass, and so do those of the inputs.
+            inputs = (value for call in calls.values() for value in call.inputs())
+            to_inputs = any(getattr(value, "requires_grad", False) for value in inputs)
+            saved, sent = saved * (2 + to_inputs), sent * (1 + to_inputs)
+        pays = saved > _MARGIN * (_EXCHANGES * link.latency + sent * link.seconds_a_byte)
         self._has_declined |= not pays
         return pays
 

@@ -3,9 +3,10 @@
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import TASKS, balanced_share, frozen, parallel, serial
+from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, kernel_threads, parallel, serial
 
 _INSERTION_SORT_LIMIT = 32
+_SHORTEST_STRETCH = 8192
 
 
 def offsets(counts: np.ndarray) -> np.ndarray:
@@ -22,9 +23,19 @@ def expand(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return rows, np.arange(indptr[-1]) + (starts - indptr[:-1])[rows]
 
 
-def transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Regroup edges by `indices`, keeping their order. Returns the new `indptr`, and each edge's old row and place."""
-    return _transpose(frozen(indptr), frozen(indices), columns)
+def group_places(ids: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each number below `columns`, the places where `ids` has it, in rising order: an `indptr`, and the places."""
+    return transpose(np.empty(0, np.int64), ids, columns)
+
+
+def transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Regroup edges by `indices`, keeping their order. Returns the new `indptr`, and each edge's old row."""
+    # Each thread counts its own stretch of the edges, which pays while there are more edges than counters.
+    stretches = max(1, min(kernel_threads(), len(indices) // max(columns, _SHORTEST_STRETCH)))
+    cursors = np.zeros((stretches, columns), np.int32 if len(indices) < 2**31 else np.int64)
+    starts, rows = np.empty(columns + 1, np.int64), np.empty(len(indices), np.int64)
+    _transpose(starts, rows, cursors, frozen(indptr), frozen(indices))
+    return starts, rows
 
 
 @serial
@@ -98,18 +109,29 @@ def drop_repeats(indptr: np.ndarray, indices: np.ndarray, degrees: np.ndarray) -
     return kept
 
 
-@serial
-def _transpose(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    # Counted two places up, so that filling leaves each list's start one place up: no second array of cursors.
-    starts = np.zeros(columns + 2, np.int64)
-    for edge in range(len(indices)):
-        starts[indices[edge] + 2] += 1
+@parallel
+def _transpose(
+    starts: np.ndarray, rows: np.ndarray, cursors: np.ndarray, indptr: np.ndarray, indices: np.ndarray
+) -> None:
+    """With an empty `indptr`, each edge is a row."""
+    stretches, columns = cursors.shape
+    for stretch in prange(stretches):
+        first, last = even_share(len(indices), stretch, stretches)
+        for edge in range(first, last):
+            cursors[stretch, np.uint64(indices[edge])] += 1
+    total = 0
     for column in range(columns):
-        starts[column + 2] += starts[column + 1]
-    rows, places = np.empty(len(indices), np.int64), np.empty(len(indices), np.int64)
-    for row in range(len(indptr) - 1):
-        for edge in range(indptr[row], indptr[row + 1]):
-            slot = starts[indices[edge] + 1]
-            starts[indices[edge] + 1] = slot + 1
-            rows[slot], places[slot] = row, edge
-    return starts[:-1], rows, places
+        starts[column] = total
+        for each in range(stretches):
+            count, cursors[each, column] = cursors[each, column], total
+            total += count
+    starts[columns] = total
+    for stretch in prange(stretches):
+        first, last = even_share(len(indices), stretch, stretches)
+        row = np.searchsorted(indptr, first, side="right") - 1
+        for edge in range(first, last):
+            while len(indptr) and indptr[row + 1] <= edge:
+                row += 1
+            column = np.uint64(indices[edge])
+            rows[np.uint64(cursors[stretch, column])] = row if len(indptr) else edge
+            cursors[stretch, column] += 1

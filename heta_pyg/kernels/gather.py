@@ -6,7 +6,7 @@ A matrix may be wider than the output, in which case its first columns are read.
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.csc import transpose
+from heta_pyg.kernels.csc import group_places, transpose
 from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, parallel
 from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
 
@@ -26,14 +26,30 @@ def spread_rows(
 ) -> None:
     """The backward pass of `sum_rows`, added to `out` or written over it."""
     # Regrouped by source, each row is written once and by one thread.
-    by_source, rows, _ = transpose(indptr, ids, len(out))
+    by_source, rows = transpose(indptr, ids, len(out))
     _sum(out, readable(grad), frozen(by_source), frozen(rows), frozen(scale), True, add)
 
 
 def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> None:
     """`out[j] = rows[ids == j].sum(0)`, or that added to it."""
-    by_id, _, places = transpose(np.array([0, len(ids)]), ids, len(out))
+    by_id, places = group_places(ids, len(out))
     _sum(out, readable(rows), frozen(by_id), frozen(places), frozen(np.ones(len(out), out.dtype)), False, add)
+
+
+def filled_rows(matrix: np.ndarray) -> np.ndarray:
+    """Those that are not all zero."""
+    counts = np.empty(len(matrix), np.int32)
+    count_nonzeros(counts, frozen(matrix))
+    return np.flatnonzero(counts)
+
+
+@parallel
+def count_nonzeros(counts: np.ndarray, matrix: np.ndarray) -> None:
+    for row in prange(len(matrix)):
+        count = 0
+        for channel in range(matrix.shape[1]):
+            count += matrix[row, channel] != 0
+        counts[row] = count
 
 
 @parallel

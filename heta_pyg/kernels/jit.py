@@ -41,15 +41,20 @@ def parallel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def run(*args: Any) -> Any:
-        threads = torch.get_num_threads()
-        # OpenMP's threads do not survive a fork, such as that of a DataLoader worker.
-        # And Numba's fallback pool, where OpenMP is missing, serves only one caller at a time.
-        if threads == 1 or os.getpid() != _IMPORTING_PROCESS or current_thread() is not main_thread():
+        if (threads := kernel_threads()) == 1:
             return one_thread(*args)
         numba.set_num_threads(min(threads, _start_threads()))
         return many_threads(*args)
 
     return run
+
+
+def kernel_threads() -> int:
+    # OpenMP's threads do not survive a fork, such as that of a DataLoader worker.
+    # And Numba's fallback pool, where OpenMP is missing, serves only one caller at a time.
+    if os.getpid() != _IMPORTING_PROCESS or current_thread() is not main_thread():
+        return 1
+    return torch.get_num_threads()
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.kernels import additive
 from heta_pyg.kernels.gather import sum_by_id
-from heta_pyg.nn.aggregate import kernels_can_read
+from heta_pyg.nn.aggregate import empty_rows, kernels_can_read
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
 
@@ -43,6 +43,6 @@ class _Scores(torch.autograd.Function):
             return (None,) * 5
         arrays = [tensor.numpy() for tensor in (grad, *ctx.saved_tensors)]
         by_edge, *others = additive.scores_backward(*arrays, *ctx.rest)
-        grad_keys = grad.new_empty(arrays[1].shape)
+        grad_keys = empty_rows(arrays[1].shape, grad.dtype)
         sum_by_id(grad_keys.numpy(), by_edge, ctx.rest[1], add=False)
         return grad_keys, *map(torch.from_numpy, others), None, None

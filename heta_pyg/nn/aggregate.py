@@ -1,5 +1,7 @@
 """Summing or averaging neighbors in one pass, with no copy of the inputs and no tensor per edge."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,10 +14,13 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Rows
 from heta_pyg.kernels.gather import spread_rows, sum_rows
+from heta_pyg.kernels.memory import aligned
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
 
 Input = Tensor | Rows
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_HUGE_VALUES = 1 << 20
 
 
 def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
@@ -49,6 +54,13 @@ def _edge_by_edge(adjacency: Adjacency, mean: bool, x: Tensor) -> list[Tensor]:
     return [total / adjacency.divisors().unsqueeze(1) if mean else total]
 
 
+def empty_rows(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """On the CPU. A large one comes in huge pages, whose first writing takes a fraction of the time."""
+    if math.prod(shape) < _HUGE_VALUES or dtype not in _NUMPY_TYPES:
+        return torch.empty(*shape, dtype=dtype, device="cpu")
+    return torch.from_numpy(aligned(tuple(shape), _NUMPY_TYPES[dtype]))
+
+
 def kernels_can_read(x: Input) -> bool:
     return isinstance(x, Rows) or (x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64))
 
@@ -65,7 +77,7 @@ def locate(x: Input, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
 class _Aggregate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
-        out = torch.empty(adjacency.num_rows, x.shape[1], dtype=x.dtype)
+        out = empty_rows((adjacency.num_rows, x.shape[1]), x.dtype)
         counts = adjacency.divisors().to(x.dtype)
         scale = (counts.reciprocal_() if mean else counts.fill_(1)).numpy()
         matrix, ids = locate(x, adjacency.indices)
@@ -79,7 +91,7 @@ class _Aggregate(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None, None]:
         if grad is None:
             return None, None, None, None
-        out, add = (grad.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+        out, add = (empty_rows(ctx.shape, grad.dtype), False) if ctx.rows is None else ctx.rows.gradient_buffer()
         adjacency = ctx.adjacency
         spread_rows(out.numpy(), grad.numpy(), adjacency.indptr.numpy(), adjacency.indices.numpy(), ctx.scale, add)
         return out if ctx.rows is None else None, None, None, None

@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 from heta_pyg.cache.rows import Rows
 from heta_pyg.kernels import attention
 from heta_pyg.kernels.gather import sum_by_id
-from heta_pyg.nn.aggregate import Input, anchor_of, kernels_can_read, locate
+from heta_pyg.nn.aggregate import Input, anchor_of, empty_rows, kernels_can_read, locate
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
@@ -119,7 +119,9 @@ class _Attend(torch.autograd.Function):
         *grads, grad_edges = attention.attend_backward(ctx.edges, ctx.weights, *arrays, ctx.needs_input_grad[0])
         grad_x = None
         if ctx.needs_input_grad[0]:
-            grad_x, add = (grad_total.new_empty(ctx.shape), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+            grad_x, add = (
+                (empty_rows(ctx.shape, grad_total.dtype), False) if ctx.rows is None else ctx.rows.gradient_buffer()
+            )
             sum_by_id(grad_x.numpy(), grad_edges, ctx.adjacency.indices.numpy(), add)
         wanted = zip(grads, ctx.needs_input_grad[1:], strict=False)
         of_weights = (torch.from_numpy(grad) if needed else None for grad, needed in wanted)

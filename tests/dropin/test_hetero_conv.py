@@ -25,6 +25,7 @@ from tests.dropin.twins import (
     loss_of,
     outcome,
     penalty_gradients,
+    thin_gradients,
     twins,
     twins_of,
 )
@@ -57,6 +58,15 @@ def test_one_root_product_for_each_type_and_none_for_rows_without_edges():
     flops = sum(event.flops for event in profile.events() if event.name in ("aten::mm", "aten::addmm"))
     rows = sum(map(len, x.values())) + sum(len(ends[1].unique()) for ends in index.values())
     assert flops == 2 * rows * WIDTH * WIDTH
+
+
+def test_rows_with_no_gradient_take_no_part_in_the_backward_pass():
+    theirs, ours = twins_of("sage")
+    with torch.profiler.profile(with_flops=True) as profile:
+        found = thin_gradients(ours)
+    assert_close(found, thin_gradients(theirs))
+    flops = sum(event.flops for event in profile.events() if event.name == "aten::mm")
+    assert flops < 2 * 2 * 40_000 * WIDTH * WIDTH  # What the root term's two products would take alone.
 
 
 def test_subclasses_and_hooks_run_as_they_are():
@@ -206,7 +216,7 @@ def test_the_report_says_why_a_conv_was_not_fused(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("way", "edges", "how"), [("auto", 7, "small"), ("auto", 1000, "fused"), ("never", 7, "never")]
+    ("way", "edges", "how"), [("auto", 7, "small"), ("auto", 5000, "fused"), ("never", 7, "never")]
 )
 def test_small_calls_are_left_to_pyg(way, edges, how, monkeypatch):
     monkeypatch.setenv("HETA_FUSE", way)

@@ -33,6 +33,7 @@ from tests.dropin.twins import (
     loss_of,
     outcome,
     penalty_gradients,
+    thin_gradients,
     traced_twins,
     twins,
     twins_of,
@@ -247,14 +248,8 @@ def is_sharded(conv):
 
 def check_thin_gradients():
     """A loss on a few rows of a large input, whose gradient then travels as those rows."""
-    pair = twins_of("sage")
-    x, index = batch({"a": 40_000, "b": 40_000, "c": 5}, edges=300)
-    results = []
-    for conv in pair:
-        rows = leaves(x)
-        conv(rows, index)["a"][:20_000:9].sin().sum().backward()
-        results.append(([each.grad for each in rows.values()], gradients(conv)))
-    assert_close(*results)
+    for kind in ("sage", "gatv2", "gin"):
+        assert_close(*map(thin_gradients, twins_of(kind)))
 
 
 def check_sharding_only_where_it_pays():

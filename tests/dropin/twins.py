@@ -106,6 +106,14 @@ def penalty_gradients(conv, x, index):
     return first, [rows.grad for rows in x.values()], gradients(conv)
 
 
+def thin_gradients(conv):
+    """Those of a loss on a few rows of a large output."""
+    x, index = batch({"a": 40_000, "b": 40_000, "c": 5}, edges=3000)
+    x = leaves(x)
+    conv(x, index)["a"][:20_000:9].sin().sum().backward()
+    return [rows.grad for rows in x.values()], gradients(conv)
+
+
 class TwoLayers(nn.Module):
     def __init__(self, conv):
         super().__init__()
