@@ -24,6 +24,16 @@ class StoppedError(BaseException):
         self.signal_number = signal_number
 
 
+OUT_OF_MEMORY_REMEDY = "Lower --batch-size, --fanout, --hidden or --embed-dim, or on a GPU --cache-size."
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch raises a `RuntimeError` for it, on the CPU a plain one."""
+    words = "out of memory", "can't allocate memory", "not enough memory"
+    is_torchs = type(error).__name__ == "OutOfMemoryError" or any(each in str(error) for each in words)
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and is_torchs)
+
+
 def choices(wrong: str, known: Iterable[str]) -> str:
     """A sentence that lists the valid names, led by the nearest one."""
     names = list(known)

@@ -74,14 +74,16 @@ def damaged(path: Path, cause: object) -> HetaError:
     return HetaError(f"{path} {problem}. Copy or write it again.")
 
 
-def row_chunks(array: np.ndarray) -> Iterator[np.ndarray]:
-    """Consecutive slices of bounded size, so that a mapped array is never in memory whole."""
+def row_chunks(array: Any) -> Iterator[np.ndarray]:
+    """Consecutive slices of bounded size, so that a mapped or sparse array is never in memory whole."""
     rows = max(1, CHUNK_BYTES // max(1, array[:1].nbytes))
-    return (array[start : start + rows] for start in range(0, len(array), rows))
+    return (np.asarray(array[start : start + rows]) for start in range(0, len(array), rows))
 
 
-def write_chunks(path: Path, chunks: Iterable[np.ndarray], dtype: DTypeLike, row_shape: tuple[int, ...] = ()) -> int:
-    """Write consecutive chunks as one `.npy` file, and return its number of rows."""
+def write_chunks(
+    path: Path, chunks: Iterable[np.ndarray], dtype: DTypeLike, row_shape: tuple[int, ...] = (), sync: bool = True
+) -> int:
+    """Write consecutive chunks as one `.npy` file, and return its number of rows. `sync` waits for the disk."""
     header = {"descr": np.lib.format.dtype_to_descr(np.dtype(dtype)), "fortran_order": False}
     rows = 0
     with path.open("wb") as file:
@@ -92,13 +94,14 @@ def write_chunks(path: Path, chunks: Iterable[np.ndarray], dtype: DTypeLike, row
         # NumPy pads the header so that the first dimension can grow in place.
         file.seek(0)
         np.lib.format.write_array_header_1_0(file, header | {"shape": (rows, *row_shape)})
-        file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            file.flush()
+            os.fsync(file.fileno())
     return rows
 
 
-def write_array(path: Path, array: np.ndarray) -> None:
-    write_chunks(path, row_chunks(array), array.dtype, array.shape[1:])
+def write_array(path: Path, array: np.ndarray, sync: bool = True) -> None:
+    write_chunks(path, row_chunks(array), array.dtype, array.shape[1:], sync)
 
 
 def map_array(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:

@@ -119,6 +119,8 @@ class Options:
     final_fanout: int | None = None
     submit: Sequence[str] = ()
 
+    # The engine sets this from the launcher's variables.
+    on_one_machine: bool = False
     # A resumed run sets this to the rules that it began with.
     rules: int = CURRENT_RULES
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_geometric.nn import GATConv, SAGEConv
 
 from heta_pyg import HGNN, ModelSpec
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.cache.rows import Input
 from heta_pyg.nn.layer import MakeConv, output_rows
 from heta_pyg.nn.norm import SharedBatchNorm
 from heta_pyg.sampling.blocks import Block

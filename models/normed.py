@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from heta_pyg import HGNN, ModelSpec
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.cache.rows import Input
 from heta_pyg.nn.keyed import KeyedModules
+from heta_pyg.nn.linear import Linear
 from heta_pyg.sampling.blocks import Block
 
 
@@ -18,14 +19,14 @@ class Normed(HGNN):
     def __init__(self, spec: ModelSpec, after_inputs: Callable[[Tensor], Tensor], **layers: Any) -> None:
         super().__init__(replace(spec, in_channels=dict.fromkeys(spec.in_channels, spec.hidden)), **layers)
         self.after_inputs = after_inputs
-        self.inputs = KeyedModules({t: nn.Linear(width, spec.hidden) for t, width in spec.in_channels.items()})
+        self.inputs = KeyedModules({t: Linear(width, spec.hidden) for t, width in spec.in_channels.items()})
         self.norms = nn.ModuleList(
             KeyedModules({node_type: nn.LayerNorm(spec.hidden) for node_type in spec.in_channels}) for _ in self.layers
         )
 
     def run_layer(self, h: Mapping[str, Input], block: Block) -> dict[str, Tensor]:
         if block.layer == 0:
-            h = {node_type: self.after_inputs(self.inputs[node_type](rows[:])) for node_type, rows in h.items()}
+            h = {node_type: self.after_inputs(self.inputs[node_type](rows)) for node_type, rows in h.items()}
         return super().run_layer(h, block)
 
     def after_layer(self, h: dict[str, Tensor], block: Block) -> dict[str, Tensor]:

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from heta_pyg import HGNN, ModelSpec
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.cache.rows import Input
+from heta_pyg.nn.aggregate import dense
 from heta_pyg.nn.layer import output_rows
 from heta_pyg.sampling.blocks import Block
 
@@ -45,7 +46,7 @@ class SeHGNN(HGNN):
         def dropped(rows: Tensor, name: str, rate: float | None = None) -> Tensor:
             return self.dropout(rows.flatten(1), block, target, rate, name).view_as(rows)
 
-        by_path = dropped(layer.embed(output_rows(h, block)[target]), "input", self.input_dropout)
+        by_path = dropped(layer.embed(dense(output_rows(h, block)[target])), "input", self.input_dropout)
         itself = by_path[:, 0]
         for number, each_path in enumerate(layer.each_path):
             by_path = dropped(each_path(by_path), f"path {number}")

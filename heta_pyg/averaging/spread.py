@@ -32,7 +32,7 @@ class AveragedGraph(Graph):
     held: range
 
     def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
-        return self.features[node_type][rows.start - self.held.start : rows.stop - self.held.start]
+        return np.asarray(self.features[node_type])[rows.start - self.held.start : rows.stop - self.held.start]
 
 
 def averaged_schema(schema: Schema, target: NodeType, paths: Sequence[AveragedPath]) -> Schema:

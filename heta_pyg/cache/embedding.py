@@ -128,9 +128,9 @@ class CachedEmbedding(nn.Module):
 
     def _read(self, ids: np.ndarray) -> Tensor:
         if self._ranks.size == 1:
-            return self.table.finish(self.table.stage(ids))
+            return self.table.read(ids)
         asked = owners.ask(self._ranks, self._owners, ["rows"], {"rows": ids})
-        rows = self.table.finish(self.table.stage(asked["rows"].ids))
+        rows = self.table.read(asked["rows"].ids)
         return owners.answer(self._ranks, ["rows"], asked, {"rows": rows}, self.table.device)["rows"]
 
     def _add_gradient(self, ids: np.ndarray, grad: Tensor) -> None:

@@ -102,5 +102,5 @@ def fetch_features(cache: FeatureCache, ids: Ids) -> dict[NodeType, Tensor]:
         if node_type in cache.embeddings:
             rows[node_type] = cache.embeddings[node_type](wanted)
         else:
-            rows[node_type] = tiers.finish(tiers.stage(cache._checked(node_type, wanted)))
+            rows[node_type] = tiers.read(cache._checked(node_type, wanted))
     return rows

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from heta_pyg.cache.sparse_rows import SparseRows
 from heta_pyg.kernels.gather import take_rows
 
 
@@ -53,6 +54,9 @@ class Rows:
     def gradient(self) -> Tensor:
         grad, filled = self.gradient_buffer()
         return grad if filled else grad.zero_()
+
+
+Input = Tensor | Rows | SparseRows
 
 
 class _Take(torch.autograd.Function):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,15 @@ from rich.filesize import decimal
 from torch import Tensor
 
 from heta_pyg.cache import owners
-from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.cache.shares import Shares, cache_budget, fill
+from heta_pyg.cache.sparse_rows import SparseRows
 from heta_pyg.cache.table import Table
-from heta_pyg.cache.tiers import Staged, Tiers
+from heta_pyg.cache.tiers import Split, Tiers
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import NodeType
+from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
+from heta_pyg.devices import Move
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.files import scratch_matrix, take_and_unmap
@@ -45,18 +48,25 @@ class Request:
 
     Attributes:
         by_tiers: `ids` by the names of the tiers that are read for them.
+        missed: The features that the fast tier lacks, on the device. Learned rows must wait for the last update.
         times: In a timed graph, those of each type's first rows.
     """
 
     ids: Mapping[NodeType, np.ndarray]
     by_tiers: Mapping[str, np.ndarray] = field(default_factory=dict)
     asked: dict[str, owners.Asked] = field(default_factory=dict)
-    staged: dict[str, Staged] = field(default_factory=dict)
+    sparse: Mapping[NodeType, SparseRows] = field(default_factory=dict)
+    splits: Mapping[str, Split] = field(default_factory=dict)
+    missed: Mapping[str, Tensor] = field(default_factory=dict)
     times: Mapping[NodeType, np.ndarray] = field(default_factory=dict)
 
     def served(self, name: str) -> np.ndarray:
         """The ids that this rank reads from its own tiers."""
         return self.asked[name].ids if name in self.asked else self.by_tiers[name]
+
+    def moved(self, move: Move) -> "Request":
+        sparse = {node_type: rows.moved(move) for node_type, rows in self.sparse.items()}
+        return replace(self, sparse=sparse, splits={name: split.moved(move) for name, split in self.splits.items()})
 
 
 class InputStore:
@@ -89,26 +99,38 @@ class InputStore:
         self._on_several_ranks = [node_type for node_type in self._learned if self._is_on_several_ranks(node_type)]
         self.tables = self._make_tables(scratch if self.tiered and device.type == "cpu" else None)
         held = placement.part(ranks.rank).rows
-        self.tiers = {t: self.tables[t] if t in self.tables else self._features_of(graph, t) for t in held}
-        self.tiers |= {name: self._features_of(graph, t) for t, name in self._beside.items() if t in held}
+        self.tiers: dict[str, Tiers] = {}
+        self._sparse: dict[str, tuple[SparseMatrix, range]] = {}
+        for node_type, rows in held.items():
+            if node_type in self.tables:
+                self.tiers[node_type] = self.tables[node_type]
+            if graph.schema.nodes[node_type].width:
+                self._hold_features(self._beside.get(node_type, node_type), graph.feature_rows(node_type, rows), rows)
 
     def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
-        """Start a read. Every rank must call this, and then `read`."""
-        by_tiers = {**ids, **{name: ids[t] for t, name in self._beside.items() if t in ids}}
+        """Start a read. Every rank must call this, move the result to the device, and then call `read`."""
+        sparse = {t: self._sparse_rows(t, some) for t, some in ids.items() if stage and t in self._sparse}
+        by_tiers = {t: some for t, some in ids.items() if t not in self._sparse}
+        by_tiers |= {name: ids[t] for t, name in self._beside.items() if t in ids}
         asked = owners.ask(ranks, self._owners, self._through_owners, by_tiers) if self._through_owners else {}
-        request = Request(ids, by_tiers, asked)
-        for name in by_tiers.keys() - self.tables.keys() if stage and self.tiered else ():
-            request.staged[name] = self.tiers[name].stage(request.served(name))
-        return request
+        request = Request(ids, by_tiers, asked, sparse)
+        if not stage or not self.tiered:
+            return request
+        splits = {name: self.tiers[name].split(request.served(name)) for name in by_tiers}
+        missed = {name: self.tiers[name].missed_rows(splits[name]) for name in splits if name not in self.tables}
+        return replace(request, splits=splits, missed=missed)
 
-    def read(self, request: Request) -> dict[NodeType, Tensor | Rows]:
+    def read(self, request: Request) -> dict[NodeType, Input]:
         """Rows that kernels can read where they are stay there. The others are copied to the device."""
-        inputs: dict[NodeType, Tensor | Rows] = {}
+        inputs: dict[NodeType, Input] = dict(request.sparse)
         copied = {}
         for name, ids in request.by_tiers.items():
             tiers = self.tiers[name]
-            if self.tiered or (name in request.asked and len(self._owners) > 1):
-                copied[name] = tiers.finish(request.staged.get(name) or tiers.stage(request.served(name)))
+            if (split := request.splits.get(name)) is not None:
+                missed = request.missed[name] if name in request.missed else tiers.missed_rows(split)
+                copied[name] = tiers.finish(split, missed)
+            elif isinstance(tiers.slow, SparseMatrix) or (name in request.asked and len(self._owners) > 1):
+                copied[name] = tiers.read(request.served(name))
             elif self._is_streamed:
                 copied[name] = torch.from_numpy(take_and_unmap(tiers.slow, tiers.places(ids)))
             else:
@@ -122,10 +144,10 @@ class InputStore:
             inputs[node_type] = self._as_input(torch.cat([side[:].detach() for side in sides], dim=1), learned=True)
         return inputs | self._without_the_future(request, inputs)
 
-    def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Tensor | Rows], adam: Adam) -> None:
+    def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Input], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
         for node_type in self._learned:
-            own = ids.get(node_type, np.empty(0, np.int64)), self._gradient(inputs.get(node_type))
+            own = ids.get(node_type, np.empty(0, np.int64)), self.gradient_of(inputs.get(node_type))
             pieces = [own if self._times is None else owners.add_repeats(*own)]
             if node_type in self._on_several_ranks:
                 peers = self.placement.with_same_rows(node_type, self.ranks.rank)
@@ -155,9 +177,7 @@ class InputStore:
         for tiers, hits, reads in counts:
             tiers.hits, tiers.reads = hits, reads
 
-    def _without_the_future(
-        self, request: Request, inputs: Mapping[NodeType, Tensor | Rows]
-    ) -> dict[NodeType, Tensor | Rows]:
+    def _without_the_future(self, request: Request, inputs: Mapping[NodeType, Input]) -> dict[NodeType, Input]:
         """A seed that is asked about before its own time has no features yet."""
         blanked, nodes = {}, self.placement.plan.schema.nodes
         for node_type, times in request.times.items():
@@ -169,15 +189,16 @@ class InputStore:
                 blanked[node_type] = self._as_input(rows, node_type in self.tables)
         return blanked
 
-    def _as_input(self, copied: Tensor, learned: bool) -> Tensor | Rows:
+    def _as_input(self, copied: Tensor, learned: bool) -> Input:
         if self.device.type != "cpu":
             return copied.to(self.dtype).detach().requires_grad_(learned)
         # As `Rows`, all relations add to one gradient, where autograd would make a whole one for each.
         return Rows(copied.numpy(), np.arange(len(copied)), copied.shape[1], self.dtype, learned)
 
-    def _gradient(self, rows: Tensor | Rows | None) -> Tensor:
+    def gradient_of(self, rows: Input | None) -> Tensor:
         if rows is None:
             return torch.zeros(0, self.settings.embed_dim, dtype=self.dtype, device=self.device)
+        assert not isinstance(rows, SparseRows)
         grad = rows.gradient() if isinstance(rows, Rows) else torch.zeros_like(rows) if rows.grad is None else rows.grad
         return grad[:, -self.settings.embed_dim :].contiguous()  # Any features come before the learned row.
 
@@ -190,9 +211,16 @@ class InputStore:
     def _is_on_several_ranks(self, node_type: NodeType) -> bool:
         return any(len(self.placement.with_same_rows(node_type, rank)) > 1 for rank in range(self.ranks.size))
 
-    def _features_of(self, graph: Graph, node_type: NodeType) -> Tiers:
-        held = self.placement.part(self.ranks.rank).rows[node_type]
-        return Tiers(graph.feature_rows(node_type, held), held, graph.schema.nodes[node_type].width, self.device)
+    def _hold_features(self, name: str, matrix: Matrix, rows: range) -> None:
+        is_only_input = name not in self._beside.values() and not self._is_streamed
+        if is_only_input and (sparse := SparseMatrix.if_mostly_zero(matrix)) is not None:
+            self._sparse[name] = sparse, rows
+        else:
+            self.tiers[name] = Tiers(matrix, rows, matrix.shape[1], self.device)
+
+    def _sparse_rows(self, node_type: NodeType, ids: np.ndarray) -> SparseRows:
+        matrix, held = self._sparse[node_type]
+        return SparseRows(matrix[ids - held.start], self.dtype, self.device)
 
     def _make_tables(self, folder: Path | None) -> dict[NodeType, Table]:
         rank = self.ranks.rank

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.tiers import Tiers
+from heta_pyg.cache.tiers import Split, Tiers
+from heta_pyg.devices import send_together
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.gather import take_rows
 
@@ -19,6 +20,11 @@ class Table(Tiers):
     def __init__(self, slow: np.ndarray, ids: range, device: torch.device) -> None:
         super().__init__(slow, ids, slow.shape[1] // 3, device)
         self.steps = 0
+        self._last_read: Split | None = None
+
+    def finish(self, split: Split, missed: Tensor) -> Tensor:
+        self._last_read = split  # The update is mostly of the same rows, and their places are on the device already.
+        return super().finish(split, missed)
 
     def update(self, ids: np.ndarray, grad: Tensor, adam: Adam) -> None:
         """One step, given the gradient of each of the distinct rows that it touched.
@@ -28,9 +34,15 @@ class Table(Tiers):
         self.steps += 1
         places = self.places(ids)
         if len(self.fast):
-            hits, slots, misses = self._split(places)
-            self._update_fast(slots, grad[self._index(hits)], adam)
-            places, grad = places[misses], grad[self._index(misses)]
+            split = self._last_read
+            if split is None or split.ids is not ids:
+                split = send_together(self.split(ids).moved, self.device)
+            places = split.missed
+            if len(split.hits):
+                self._update_fast(split.slots, grad[split.hits], adam)
+                grad = grad[split.misses]
+            elif adam.dense:
+                self._update_fast(split.slots.to(self.device), grad[:0], adam)
         adam.apply(self.slow, places, grad.cpu().numpy(), self.steps)
 
     def state(self) -> np.ndarray:
@@ -44,13 +56,13 @@ class Table(Tiers):
 
     def cache(self, places: np.ndarray) -> None:
         self.state()
+        self._last_read = None
         super().cache(places)
 
-    def _update_fast(self, slots: np.ndarray, grad: Tensor, adam: Adam) -> None:
+    def _update_fast(self, index: Tensor, grad: Tensor, adam: Adam) -> None:
         if self.device.type == "cpu":
-            adam.apply(self.fast.numpy(), slots, grad.numpy(), self.steps)
+            adam.apply(self.fast.numpy(), index.numpy(), grad.numpy(), self.steps)
             return
-        index = self._index(slots)
         if adam.dense:
             grad = grad.new_zeros(len(self.fast), self.width).index_copy_(0, index, grad)
         rows = self.fast if adam.dense else self.fast[index]

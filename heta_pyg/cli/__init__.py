@@ -8,7 +8,7 @@ from typing import Any
 
 from heta_pyg.cli.commands import app
 from heta_pyg.distributed.launch import exit_with_supervisor, is_local_rank, report_failure
-from heta_pyg.errors import HetaError, RankLostError, StoppedError
+from heta_pyg.errors import OUT_OF_MEMORY_REMEDY, HetaError, RankLostError, StoppedError, is_out_of_memory
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -26,11 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except HetaError as error:
         report_failure(f"Error: {error}", is_cause=not isinstance(error, RankLostError))
         sys.exit(1)
-    except MemoryError as error:
-        report_failure(f"Error: Out of memory. {error} Lower --batch-size, --fanout or --embed-dim.", is_cause=True)
-        sys.exit(1)
-    except Exception:  # A fault in a model or in heta_pyg, where the traceback is what helps.
-        report_failure(traceback.format_exc().rstrip(), is_cause=True)
+    except Exception as error:
+        # Anything else is a fault in a model or in heta_pyg, where the traceback is what helps.
+        out_of_memory = f"Error: Out of memory. {error} {OUT_OF_MEMORY_REMEDY}"
+        report_failure(out_of_memory if is_out_of_memory(error) else traceback.format_exc().rstrip(), is_cause=True)
         sys.exit(1)
 
 

@@ -94,8 +94,10 @@ def train(
     options = _given(context)
     _become_ranks(context, ranks)
     import_libraries()
+    from heta_pyg.devices import make_current
     from heta_pyg.verbs.train import train
 
+    make_current(device or "auto")
     keep_freed_memory()
     train(data, out, resume=resume, overwrite=overwrite, runs=runs, start_from=start_from, **options)
 
@@ -212,13 +214,28 @@ def predict(
     options = _given(context)
     _become_ranks(context, ranks or (None if "WORLD_SIZE" in os.environ else _untied_parts(run)))
     import_libraries()
+    from heta_pyg.devices import make_current
     from heta_pyg.verbs.predict import predict
 
+    make_current(device or "auto")
     asked: dict[str, Any] = {"cases": cases, "top": top, "details": details, "of": of}
     found = predict(run, out, embeddings=embeddings, data=data, overwrite=overwrite, **asked, **options)
     if os.environ.get("RANK", "0") == "0":
         what = "predictions" if top is None else "lists"
         print(f"Wrote {len(found.ids):,} {what} to {out}" if out else f"Wrote the vectors to {embeddings}")
+
+
+@app.command()
+def check(context: typer.Context, ranks: p.Ranks = None, device: p.Device = None, timeout: p.Timeout = None) -> None:
+    """Test this machine's devices and links against one CPU process. On several machines, start it with torchrun."""
+    options = make_options(_given(context))
+    _become_ranks(context, ranks)
+    import_libraries()
+    from heta_pyg.devices import make_current
+    from heta_pyg.verbs.check import check
+
+    make_current(options.device)
+    check(options.device, options.timeout)
 
 
 @app.command()

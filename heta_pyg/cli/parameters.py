@@ -99,7 +99,9 @@ Patience = Annotated[
 ]
 NoEval = Annotated[bool | None, _option("Skip validation and test.", _TRAINING, None, "--no-eval")]
 Precision = Annotated[str | None, _option("fp32, bf16 or fp64.", _DEVICE, Options.precision)]
-CheckpointEvery = Annotated[int | None, _option("Steps between checkpoints.", _TRAINING, "each epoch", metavar="STEPS")]
+CheckpointEvery = Annotated[
+    int | None, _option("Steps between checkpoints.", _TRAINING, "each epoch, at most every 5 s", metavar="STEPS")
+]
 Eval = Annotated[
     str | None, _option("full uses all neighbors, layer by layer; or sampled.", _TRAINING, Options.eval, "--eval")
 ]

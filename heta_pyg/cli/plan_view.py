@@ -32,6 +32,7 @@ _SAMPLED_EDGES = 200_000_000
 
 def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
     """Print the plan in each layout, and return the one that `heta train` would take."""
+    given = {**given, "on_one_machine": ranks is not None and given.get("parts") is None}
     options = make_options(given)
     if ranks is not None and (options.parts or 0) > ranks:
         raise HetaError(f"{options.parts} parts need at least as many ranks. Raise --ranks, or leave it out.")

@@ -13,6 +13,7 @@ import numpy as np
 from heta_pyg.data.edges import CSC, Cut, EdgeList, by_time
 from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, Nodes, NodeType, Schema, relation_name
+from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
 from heta_pyg.data.times import Times
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import row_chunks
@@ -40,7 +41,7 @@ class Graph:
     is_streamed: ClassVar[bool] = False
 
     schema: Schema
-    features: Mapping[NodeType, np.ndarray]
+    features: Mapping[NodeType, Matrix]
     edges: Mapping[EdgeType, EdgeList | CSC]
     times: Times | None = field(default=None, kw_only=True)
     known_fingerprints: Mapping[str, str] | None = field(default=None, kw_only=True)
@@ -49,7 +50,7 @@ class Graph:
     def build(
         cls,
         counts: Mapping[NodeType, int],
-        features: Mapping[NodeType, np.ndarray],
+        features: Mapping[NodeType, Matrix],
         edges: Mapping[EdgeType, EdgeList | CSC],
     ) -> Self:
         """Check the shapes, and describe the graph. `check_values` reads the large arrays."""
@@ -91,7 +92,7 @@ class Graph:
         indptr, skipped = whole.cut_offsets(sources)
         return Cut(CSC(indptr, np.concatenate([whole.indices[:0], *whole.cut_indices(sources)])), whole.indptr, skipped)
 
-    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+    def feature_rows(self, node_type: NodeType, rows: range) -> Matrix:
         return self.features[node_type][rows.start : rows.stop]
 
     def indptr(self, relation: EdgeType) -> np.ndarray:
@@ -113,7 +114,8 @@ class Graph:
             digest.update(array.tobytes())
         for node_type in self.schema.nodes:
             if (matrix := self.features.get(node_type)) is not None:
-                digest.update(matrix[:: max(1, len(matrix) // _DIGEST_ROWS)].tobytes())
+                for chunk in row_chunks(matrix[:: max(1, len(matrix) // _DIGEST_ROWS)]):
+                    digest.update(chunk.tobytes())
         return digest.hexdigest()
 
     @cached_property
@@ -141,8 +143,8 @@ class Graph:
         edges = {relation: partial(self.edges.__getitem__, relation) for relation in schema.edges}
         return replace(self, schema=schema, features=OnDemand(features), edges=OnDemand(edges))
 
-    def _recoded(self, node_type: NodeType, recode: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
-        return self.features[node_type] if recode is None else recode(self.features[node_type])
+    def _recoded(self, node_type: NodeType, recode: Callable[[np.ndarray], np.ndarray] | None) -> Matrix:
+        return self.features[node_type] if recode is None else recode(np.asarray(self.features[node_type]))
 
     @cached_property
     def _edge_checksums(self) -> dict[EdgeType, str]:
@@ -174,14 +176,14 @@ def edges_key(relation: EdgeType) -> str:
     return json.dumps(["edges", *relation])
 
 
-def _checksum(matrix: np.ndarray) -> str:
+def _checksum(matrix: Matrix) -> str:
     checksum = 0
     for chunk in row_chunks(matrix):
         checksum = zlib.crc32(np.ascontiguousarray(chunk).reshape(-1).data, checksum)
     return str(checksum)
 
 
-def _describe(node_type: NodeType, count: int, features: np.ndarray | None) -> Nodes:
+def _describe(node_type: NodeType, count: int, features: Matrix | None) -> Nodes:
     if features is None:
         return Nodes(count)
     if features.ndim != 2 or len(features) != count:
@@ -192,7 +194,9 @@ def _describe(node_type: NodeType, count: int, features: np.ndarray | None) -> N
     return Nodes(count, features.shape[1], features.dtype.name)
 
 
-def _check_finite(node_type: NodeType, matrix: np.ndarray) -> None:
+def _check_finite(node_type: NodeType, matrix: Matrix) -> None:
+    if isinstance(matrix, SparseMatrix) and np.isfinite(matrix.csr.data).all():
+        return
     start = 0
     for chunk in row_chunks(matrix):
         finite = np.isfinite(chunk)

@@ -20,6 +20,7 @@ from heta_pyg.data.mirrors import without_reverses
 from heta_pyg.data.reading import AS_IT_IS, Reading
 from heta_pyg.data.real_arrays import real_array
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
 from heta_pyg.data.times import Moments, Times
 from heta_pyg.data.timing import with_splits_by_time, with_times
 from heta_pyg.errors import HetaError, NothingToLearnError
@@ -212,7 +213,9 @@ def _count(node_type: NodeType, store: Any) -> int:
     return int(count)
 
 
-def feature_matrix(node_type: NodeType, x: Any) -> np.ndarray:
+def feature_matrix(node_type: NodeType, x: Any) -> Matrix:
+    if (sparse := SparseMatrix.if_sparse(x)) is not None:
+        return sparse
     matrix = real_array(x, f"x of node type {node_type!r}")
     matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
     return np.ascontiguousarray(matrix, matrix.dtype if matrix.dtype.kind == "f" else np.float32)

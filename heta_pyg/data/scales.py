@@ -17,7 +17,7 @@ def scale_notes(graph: Graph) -> Iterator[str]:
     for node_type, matrix in graph.features.items():
         if not matrix.size:
             continue
-        sample = matrix[:: max(1, matrix.size // _SAMPLED_VALUES)]
+        sample = np.asarray(matrix[:: max(1, matrix.size // _SAMPLED_VALUES)])
         sizes = np.sqrt(np.einsum("ij,ij->j", sample, sample, dtype=np.float64) / len(sample))
         if len(large := np.flatnonzero(sizes > _LARGE)):
             named = ", ".join(map(str, large[:_COLUMNS_NAMED])) + ", ..." * (len(large) > _COLUMNS_NAMED)

@@ -6,44 +6,65 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 
 from heta_pyg.distributed.launch import RENDEZVOUS_FILE
-from heta_pyg.distributed.ranks import Ranks, lost
+from heta_pyg.distributed.ranks import Ranks, cause_of, lost
 from heta_pyg.errors import HetaError, RankLostError
 
 _CAUSE = "heta_pyg/cause"
 # The store may be out of reach by the time that a rank fails, and its calls would then wait for long.
 _STORE_SECONDS = 1.0
+_IS_ALONE = ContextVar("is_alone", default=False)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Runs that start in this block leave out the other ranks."""
+    token = _IS_ALONE.set(True)
+    try:
+        yield
+    finally:
+        _IS_ALONE.reset(token)
 
 
 @contextmanager
 def joined(timeout: float) -> Iterator[Ranks]:
     """The script's own process group if it has one, else that of torchrun or `--ranks`, else this process alone."""
-    if dist.is_initialized():
+    if dist.is_initialized() and not _IS_ALONE.get():
         yield Ranks(dist.group.WORLD)
         return
     size = int(os.environ.get("WORLD_SIZE", "1"))
-    if size == 1:
+    if size == 1 or _IS_ALONE.get():
         yield Ranks()
         return
     rank = int(os.environ.get("RANK", "0"))
     store = _join(rank, size, timedelta(seconds=timeout))
     try:
         yield Ranks(dist.group.WORLD)
-    except RankLostError as error:
-        causes: list[bytes] = []
+    except BaseException as error:
+        cause = _agree_on_cause(store, rank, error)
+        # Destroying NCCL's group would wait for the machine's other ranks, which may be waiting for this one.
+        _briefly(dist.distributed_c10d._abort_process_group)
+        if cause is not None:
+            raise RankLostError(cause) from None
+        raise
+    dist.destroy_process_group()
+
+
+def _agree_on_cause(store: dist.Store, rank: int, error: BaseException) -> str | None:
+    """Tell the others why this rank leaves. If it only lost one of them, return what that one told."""
+    causes: list[bytes] = []
+    if isinstance(error, RankLostError):
         _briefly(lambda: causes.extend([store.get(_CAUSE)] if store.check([_CAUSE]) else []))
-        raise RankLostError(causes[0].decode()) if causes else error from None
-    except Exception as error:
+    else:
         cause = str(error) if isinstance(error, HetaError) else f"{type(error).__name__}: {error}"
         _briefly(lambda: store.compare_set(_CAUSE, "", f"Rank {rank} failed: {cause[:2000]}"))
-        raise
-    finally:
-        dist.destroy_process_group()
+    return causes[0].decode() if causes else None
 
 
 @contextmanager
@@ -56,10 +77,8 @@ def second_group(ranks: Ranks, timeout: float) -> Iterator[Ranks]:
         group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
     except RuntimeError as error:
         raise lost(ranks.rank, error) from error
-    try:
-        yield Ranks(group)
-    finally:
-        dist.destroy_process_group(group)
+    yield Ranks(group)
+    dist.destroy_process_group(group)  # Not after a failure, when the other thread may be inside a collective.
 
 
 def _join(rank: int, size: int, timeout: timedelta) -> dist.Store:
@@ -79,7 +98,7 @@ def _join(rank: int, size: int, timeout: timedelta) -> dist.Store:
             raise HetaError(f"The rendezvous address {address} is in use. Choose another --master-port.") from error
         raise RankLostError(
             f"Rank {rank} could not join the {size} ranks{'' if path else f' at {address}'}: "
-            f"{str(error).splitlines()[0]} Check that all of them started and can reach each other; "
+            f"{cause_of(error)} Check that all of them started and can reach each other; "
             f"if they are only slow, raise --timeout."
         ) from error
     return store

@@ -12,6 +12,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
+from heta_pyg.errors import HetaError
+
 RENDEZVOUS_FILE = "HETA_RENDEZVOUS_FILE"
 # After one rank fails, the others get this long to report what they saw.
 _GRACE_SECONDS = 2.0
@@ -81,16 +85,23 @@ def exit_with_supervisor() -> None:
 
 
 def _environment(rank: int, count: int, folder: Path) -> dict[str, str]:
-    loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
     cores = usable_cores()
     return {
         "OMP_NUM_THREADS": str(max(1, (cores + count - 1 - rank) // count)),
         **os.environ,
         **dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)),
         **dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(count)),
-        **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), loopback),
+        **dict.fromkeys(("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"), _loopback()),
         RENDEZVOUS_FILE: str(folder / "rendezvous"),
     }
+
+
+def _loopback() -> str:
+    """The name of its interface, which differs between systems."""
+    for name, addresses in psutil.net_if_addrs().items():
+        if any(each.family == socket.AF_INET and each.address.startswith("127.") for each in addresses):
+            return name
+    raise HetaError("--ranks needs a loopback interface, and none has an address in 127.0.0.0/8. Bring it up.")
 
 
 def _wait(ranks: Sequence[subprocess.Popen[bytes]]) -> list[int | None]:

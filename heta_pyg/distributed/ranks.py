@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +12,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from heta_pyg.devices import CPU
-from heta_pyg.errors import HetaError, RankLostError
+from heta_pyg.distributed.host_group import backends_of, host_group_of
+from heta_pyg.errors import HetaError, RankLostError, is_out_of_memory
 
 # A message is a list of tensors. Sender and receiver agree on its length; shapes and types travel in a header.
 Message = Sequence[Tensor | None]
@@ -23,6 +25,7 @@ _DTYPES = (
 )
 _MAX_DIMENSIONS = 6
 _ALIGNMENT = 16
+_LONGEST_CAUSE = 1000
 
 
 class Ranks:
@@ -34,8 +37,7 @@ class Ranks:
 
     def __init__(self, group: dist.ProcessGroup | None = None) -> None:
         self.group = group
-        self.rank = 0 if group is None else dist.get_rank(group)
-        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
         self.bytes_sent = 0
 
     def sum_(self, tensor: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ class Ranks:
         if self.size > 1:
             carried = tensor.to(self._carrier(tensor.device))
             with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
-                dist.all_reduce(carried, group=self.group)
+                dist.all_reduce(carried, group=self._group_for(carried))
             tensor.copy_(carried)
         return tensor
 
@@ -98,17 +100,19 @@ class Ranks:
 
     def _carrier(self, device: torch.device) -> torch.device:
         """Where tensors travel from: their device if it has a backend of its own, such as NCCL, or else the host."""
-        backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
-        return CPU if backends.get(device.type, "gloo") == "gloo" else device
+        return CPU if backends_of(self.group).get(device.type, "gloo") == "gloo" else device
+
+    def _group_for(self, tensor: Tensor) -> Any:
+        return host_group_of(self.group) if tensor.is_cpu else self.group
 
     def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
-        dist.all_to_all_single(received, sent, sizes_in or None, sizes_out or None, group=self.group)
+        self._group_for(sent).alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions()).wait()
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]
         if tensor.numel():
             with self._sending(tensor.nbytes * (self.size - 1)):
-                dist.all_gather(gathered, tensor, group=self.group)
+                dist.all_gather(gathered, tensor, group=self._group_for(tensor))
         return gathered
 
     @contextmanager
@@ -117,16 +121,22 @@ class Ranks:
         try:
             yield
         except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
             raise lost(self.rank, error) from error
 
 
 def lost(rank: int, error: Exception) -> RankLostError:
-    # Gloo starts its messages with a source location, and ends them with general advice.
-    detail = str(error).strip().split("\n")[0].split("] ", 1)[-1].split(". This is typically")[0]
     return RankLostError(
-        f"Rank {rank} lost contact with another rank ({detail}). Look at that rank's output for the cause; "
+        f"Rank {rank} lost contact with another rank ({cause_of(error)}). Look at that rank's output for the cause; "
         f"if it is only slow, raise --timeout."
     )
+
+
+def cause_of(error: Exception) -> str:
+    """A backend's error on one line. NCCL has the cause on its last lines, and Gloo between a location and advice."""
+    text = re.split(r"\. This is typically|\nException raised from|\nframe #0", str(error).strip())[0]
+    return " ".join(re.sub(r"^\[\S+:\d+\] ", "", text).split())[:_LONGEST_CAUSE]
 
 
 def _header(message: Message) -> Tensor:

@@ -8,13 +8,14 @@ import torch.distributed as dist
 import torch_geometric.nn
 from torch import Tensor, nn
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.dropin.calls import Call
 from heta_pyg.dropin.runner import Runner, name_absent_type
 from heta_pyg.dropin.terms import FusedPart, Piece, ids_fit, why_unusual
-from heta_pyg.nn.aggregate import Input
-from heta_pyg.nn.fused import Fused, OfEdges, why_not_plain
-from heta_pyg.nn.hgt_layer import FusedHGT
+from heta_pyg.nn.conv_terms import Fused, OfEdges
+from heta_pyg.nn.fused import why_not_plain
+from heta_pyg.nn.hgt_layer import Asked, FusedHGT
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 
@@ -129,6 +130,7 @@ class _Attention(Fused):
     def widths(self) -> tuple[int, int | None]:
         return self.hgt.conv.kqv_lin.lins[self.relation[0]].weight.shape[1], None
 
-    def from_neighbors(self, x: Input, x_dst: Tensor | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
+    def from_neighbors(self, x: Input, x_dst: Input | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
         assert x_dst is not None
-        return self.hgt.attend(self.relation, x, self.hgt.queries(self.relation[2], x_dst), adjacency).pack().flatten(1)
+        queries = self.hgt.queries(self.relation[2], x_dst)
+        return self.hgt.attend([Asked(self.relation, x, queries, adjacency)])[0].flatten(1)

@@ -8,11 +8,9 @@ from datetime import timedelta
 from functools import cache
 from typing import Any, Self
 
-import torch
 import torch.distributed as dist
-from torch import Tensor
 
-from heta_pyg.distributed.ranks import CPU, Ranks
+from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError, RankLostError
 
 _TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT = "HETA_TIMEOUT", 600
@@ -25,10 +23,6 @@ _REMEDY_FOR_LOSS = (
 
 class Peers(Ranks):
     """Ranks whose group need not be known to `torch.distributed`."""
-
-    def __init__(self, group: Any) -> None:
-        super().__init__()
-        self.group, self.rank, self.size = group, group.rank(), group.size()
 
     def tell(self, stage: str, value: Any) -> list[Any]:
         """Every rank's value. Each exchange starts with this, so ranks that took different paths find out."""
@@ -46,13 +40,6 @@ class Peers(Ranks):
         except RankLostError as error:
             raise RankLostError(f"Rank {self.rank} lost contact with another rank. {_REMEDY_FOR_LOSS}") from error
 
-    def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
-        assert self.group is not None
-        self.group.alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions()).wait()
-
-    def _carrier(self, device: torch.device) -> torch.device:
-        return super()._carrier(device) if isinstance(self.group, dist.ProcessGroup) else CPU
-
 
 class Membership:
     """Which ranks a module shards over. A copy keeps the group; a pickle, which may outlive it, does not."""
@@ -63,8 +50,6 @@ class Membership:
     def __init__(self, group: dist.ProcessGroup | None = None) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise HetaError(f"group={group!r} is not a process group with this rank in it. Pass one, or None.")
-        if group is not None and "cpu" not in dist.get_backend_config(group):
-            raise HetaError("The group cannot send CPU tensors. Make it with backend='cpu:gloo,cuda:nccl'.")
         self._group = group
         self._notice_group()
 

@@ -20,7 +20,9 @@ from heta_pyg.dropin.calls import Call
 from heta_pyg.dropin.thin import thin_linear
 from heta_pyg.kernels.csc import group_places
 from heta_pyg.nn.aggregate import empty_rows, rows_at
-from heta_pyg.nn.fused import AttentionConv, Fused, OfEdges, Transformer, fuse, why_not_fused
+from heta_pyg.nn.attention_convs import AttentionConv, Transformer
+from heta_pyg.nn.conv_terms import Fused, OfEdges
+from heta_pyg.nn.fused import fuse, why_not_fused
 from heta_pyg.sampling.blocks import Adjacency
 
 _NAMES = ("x", "edge_index", "edge_attr")
@@ -57,7 +59,7 @@ class FusedCall:
                 *remove_self_loops(edge_index, attributes), conv.conv.fill_value, count
             )
         rows, adjacency, order = rows_with_edges(edge_index, len(self.x_dst))
-        of_edges = attributes, conv.draw(edge_index.shape[1], self.x)
+        of_edges = attributes, conv.draw(edge_index.shape[1])
         edges = OfEdges(*(each if each is None or order is None else each.index_select(0, order) for each in of_edges))
         x_dst = some_rows(self.x_dst, rows) if conv.reads_destinations else None
         return Piece(rows, conv.from_neighbors(self.x, x_dst, adjacency, edges))

@@ -132,6 +132,6 @@ def _transpose(
         for edge in range(first, last):
             while len(indptr) and indptr[row + 1] <= edge:
                 row += 1
-            column = np.uint64(indices[edge])
-            rows[np.uint64(cursors[stretch, column])] = row if len(indptr) else edge
-            cursors[stretch, column] += 1
+            own = np.uint64(indices[edge])
+            rows[np.uint64(cursors[stretch, own])] = row if len(indptr) else edge
+            cursors[stretch, own] += 1

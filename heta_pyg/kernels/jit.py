@@ -51,8 +51,11 @@ def parallel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel_threads() -> int:
     # OpenMP's threads do not survive a fork, such as that of a DataLoader worker.
-    # And Numba's fallback pool, where OpenMP is missing, serves only one caller at a time.
-    if os.getpid() != _IMPORTING_PROCESS or current_thread() is not main_thread():
+    if os.getpid() != _IMPORTING_PROCESS or torch.get_num_threads() == 1:
+        return 1
+    _start_threads()
+    # Numba's fallback pool, where OpenMP is missing, serves only one caller at a time.
+    if numba.threading_layer() == "workqueue" and current_thread() is not main_thread():
         return 1
     return torch.get_num_threads()
 

@@ -12,35 +12,53 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.rows import Input, Rows
+from heta_pyg.cache.sparse_rows import SparseRows
 from heta_pyg.kernels.gather import spread_rows, sum_rows
 from heta_pyg.kernels.memory import aligned
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
 
-Input = Tensor | Rows
 _NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _HUGE_VALUES = 1 << 20
+# A matrix product multiplies about this many values in the time that a kernel takes to fetch one.
+_PRODUCTS_FOR_A_READ = 8
 
 
 def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
     """`[adjacency.num_rows, width]`: the sum or mean of each row's neighbors in `x`, and zero where there are none."""
     if not kernels_can_read(x):
-        assert isinstance(x, Tensor)
-        total = F.embedding_bag(adjacency.indices, x, adjacency.indptr, mode="sum", include_last_offset=True)
+        total = F.embedding_bag(adjacency.indices, dense(x), adjacency.indptr, mode="sum", include_last_offset=True)
         return total / adjacency.divisors().unsqueeze(1) if mean else total
     fast = _Aggregate.apply(anchor_of(x), x, adjacency, mean)
-    return (
-        fast if isinstance(x, Rows) else with_higher_derivatives([fast], partial(_edge_by_edge, adjacency, mean), x)[0]
-    )
+    if not isinstance(x, Tensor):
+        return fast
+    return with_higher_derivatives([fast], partial(_edge_by_edge, adjacency, mean), x)[0]
 
 
 def rows_at(x: Input, places: Tensor) -> Tensor:
     """`x[places]`, on the CPU with the backward pass of our kernels."""
     if not kernels_can_read(x):
-        assert isinstance(x, Tensor)
-        return x.index_select(0, places)
+        return x.index_select(0, places) if isinstance(x, Tensor) else x[places]
     return aggregate(x, Adjacency(torch.arange(len(places) + 1), places), mean=False)
+
+
+def some_rows(x: Input, index: slice | Tensor) -> Tensor | SparseRows:
+    """`x[index]`, except that sparse rows stay so."""
+    if isinstance(x, SparseRows):
+        return x.some(index)
+    return x if isinstance(x, Tensor) and isinstance(index, slice) and index == slice(0, len(x)) else x[index]
+
+
+def dense(x: Input) -> Tensor:
+    return x if isinstance(x, Tensor) else x[:]
+
+
+def projects_first(x: Input, adjacency: Adjacency, channels: int, heads: int = 1) -> bool:
+    """Whether it is less work to project all of `x` than the sums of its rows, of which each head has its own."""
+    (rows, width), edges, per_product = x.shape, len(adjacency.indices), channels / _PRODUCTS_FOR_A_READ
+    sums_first = width * (edges * (1 + (heads - 1) / 4) + adjacency.num_rows * per_product)
+    return isinstance(x, SparseRows) or rows * width * (1 + per_product) + edges * channels * heads < sums_first
 
 
 def one_each(adjacency: Adjacency) -> Adjacency:
@@ -62,16 +80,16 @@ def empty_rows(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def kernels_can_read(x: Input) -> bool:
-    return isinstance(x, Rows) or (x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64))
+    return isinstance(x, Rows) or (isinstance(x, Tensor) and x.is_cpu and x.dtype in (torch.float32, torch.float64))
 
 
 def anchor_of(x: Input) -> Tensor:
-    return x.anchor if isinstance(x, Rows) else x
+    return x.anchor if isinstance(x, Rows) else dense(x)
 
 
 def locate(x: Input, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The matrix that holds the values of `x`, and where these rows are in it."""
-    return (x.stored, x.ids[rows.numpy()]) if isinstance(x, Rows) else (x.detach().numpy(), rows.numpy())
+    return (x.stored, x.ids[rows.numpy()]) if isinstance(x, Rows) else (dense(x).detach().numpy(), rows.numpy())
 
 
 class _Aggregate(torch.autograd.Function):

@@ -9,13 +9,15 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.kernels import attention
 from heta_pyg.kernels.gather import sum_by_id
-from heta_pyg.nn.aggregate import Input, anchor_of, empty_rows, kernels_can_read, locate
+from heta_pyg.nn.aggregate import anchor_of, empty_rows, kernels_can_read, locate, projects_first
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
+
+_WIDE = 8
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,19 @@ class Attention:
     keep: Tensor | None = None
 
 
+def suits_kernel(x: Input, adjacency: Adjacency, channels: int, heads: int) -> bool:
+    """If not, `projected` serves. On the CPU it has no kernels, and so pays only where it narrows the rows a lot."""
+    is_wide = x.shape[1] >= _WIDE * channels and projects_first(x, adjacency, channels, heads)
+    return kernels_can_read(x) and not is_wide
+
+
 def attend(x: Input, adjacency: Adjacency, given: Attention) -> Softmax:
+    """For an `x` that `suits_kernel`."""
     tensors = given.query, given.offset, given.value, given.of_edges, given.keep
-    if kernels_can_read(x):
-        weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
-        *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, given.slope)
-        if isinstance(x, Tensor):
-            sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, adjacency, given.slope), x, *weights))
-    else:
-        assert isinstance(x, Tensor)
-        *sums, maximum = _edge_by_edge(adjacency, given.slope, x, *tensors)
+    weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
+    *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, given.slope)
+    if isinstance(x, Tensor):
+        sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, adjacency, given.slope), x, *weights))
     total, denominator, kept = sums
     total = total if given.bias is None else torch.addcmul(total, kept.unsqueeze(-1), given.bias.to(total.dtype))
     return Softmax(total, denominator.unsqueeze(-1), maximum.unsqueeze(-1))

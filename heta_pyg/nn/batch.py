@@ -7,9 +7,9 @@ from itertools import takewhile
 import numpy as np
 from torch import Tensor
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.pairs import Pairs
 from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.nn.aggregate import Input
 from heta_pyg.sampling.blocks import Block
 
 

@@ -10,8 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.nn.aggregate import Input, aggregate, rows_at
-from heta_pyg.nn.fused import GAT, Fused, LinearConv
+from heta_pyg.cache.rows import Input
+from heta_pyg.nn.aggregate import aggregate, rows_at
+from heta_pyg.nn.attention_convs import GAT
+from heta_pyg.nn.conv_terms import Fused, LinearConv
 from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Bundle
@@ -35,7 +37,7 @@ def from_neighbors(convs: Sequence[Fused], x: Input, x_dst: Tensor | None, bundl
     return by_list.new_zeros(bundle.num_rows, by_list.shape[1]).index_add(0, bundle.destinations, by_list)
 
 
-def from_nodes(convs: Sequence[Fused], x_dst: Tensor) -> Tensor | None:
+def from_nodes(convs: Sequence[Fused], x_dst: Input) -> Tensor | None:
     """The sum of the convs' `from_node`, by one product."""
     weights = [root.weight for conv in convs if (root := conv.root) is not None]
     biases = [bias for conv in convs if (bias := conv.bias) is not None]

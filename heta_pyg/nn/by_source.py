@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.attention_convs import AttentionConv
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
-from heta_pyg.nn.fused import AttentionConv, Fused, OfEdges, fuse
+from heta_pyg.nn.conv_terms import Fused, OfEdges
+from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
 from heta_pyg.sampling.blocks import Edges
@@ -20,7 +22,7 @@ def combine_by_source(
     shard: RelationShard,
     agg_all: AggAll,
     x: Mapping[NodeType, Input],
-    own: Mapping[NodeType, Tensor],
+    own: Mapping[NodeType, Input],
     edges: Edges,
     route: ToOwners,
 ) -> dict[NodeType, Tensor]:
@@ -43,7 +45,7 @@ def combine_by_source(
         if not isinstance(conv, AttentionConv):
             partials[relation] = conv.from_neighbors(x[relation[0]], None, adjacency, OfEdges())
             continue
-        keep = conv.draw(len(adjacency.indices), queries[relation])
+        keep = conv.draw(len(adjacency.indices))
         softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges(keep=keep))
         if relation in cut:
             unfinished[relation] = softmax.pack()
@@ -59,7 +61,7 @@ def combine_by_source(
     return agg_all.over(route, partials, finished, _node_terms(convs, own, agg_all.adds))
 
 
-def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Tensor], summed: bool) -> Partials:
+def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Input], summed: bool) -> Partials:
     groups: dict[object, list[EdgeType]] = {}
     for relation in convs:
         if relation[2] in own:

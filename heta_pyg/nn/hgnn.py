@@ -10,13 +10,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import NodeIds, NodeType
+from heta_pyg.devices import send_together
 from heta_pyg.distributed.routes import cat
 from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import dropout_mask, key_of
 from heta_pyg.nn.ages import AgeTerms
 from heta_pyg.nn.agg_all import Aggregation
-from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.batch import Batch
 from heta_pyg.nn.layer import MakeConv, RelationLayer
 from heta_pyg.nn.pair_head import PairHead
@@ -150,9 +151,17 @@ class HGNN(nn.Module):
         rate = self.spec.dropout if rate is None else rate
         if not self.training or rate == 0 or not len(h):
             return h
-        key = key_of(*block.key, "dropout", block.layer, node_type, name)
-        keep = torch.from_numpy(dropout_mask(block.nodes[node_type], h.shape[1], rate, key))
-        return h * keep.to(h.device).to(h.dtype).mul_(1 / (1 - rate))
+
+        def mask(of: NodeType) -> Tensor:
+            key = key_of(*block.key, "dropout", block.layer, of, name)
+            return torch.from_numpy(dropout_mask(block.nodes[of], h.shape[1], rate, key))
+
+        if h.is_cpu:
+            return h * mask(node_type).to(h.dtype).mul_(1 / (1 - rate))
+        if (use := (name, rate, h.shape[1])) not in block.masks:
+            masks = {each: mask(each) for each in block.nodes}
+            block.masks[use] = send_together(lambda move: {t: move(keep) for t, keep in masks.items()}, h.device)
+        return h * block.masks[use][node_type] * (1 / (1 - rate))
 
 
 class NoLayers(HGNN):

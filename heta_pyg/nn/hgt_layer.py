@@ -3,20 +3,24 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch_geometric.nn import HGTConv
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType
-from heta_pyg.distributed.routes import ToOwners
+from heta_pyg.distributed.routes import ToOwners, cat
 from heta_pyg.nn.agg_all import AggAll
-from heta_pyg.nn.aggregate import Input, rows_at
-from heta_pyg.nn.attend import Attention, attend
+from heta_pyg.nn.aggregate import dense, rows_at, some_rows
+from heta_pyg.nn.attend import Attention, attend, suits_kernel
 from heta_pyg.nn.bundled import grouped_linear
 from heta_pyg.nn.layer import output_rows
 from heta_pyg.nn.linear import linear
+from heta_pyg.nn.projected import Lists
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.nn.spec import ModelSpec
 from heta_pyg.sampling.blocks import Adjacency, Block, Bundle
@@ -24,16 +28,63 @@ from heta_pyg.sampling.blocks import Adjacency, Block, Bundle
 _KEYS, _QUERIES, _VALUES = range(3)
 
 
+class Asked(NamedTuple):
+    """One relation's part of a layer. `queries` has a row for each list of `edges`."""
+
+    relation: EdgeType
+    x: Input
+    queries: Tensor
+    edges: Adjacency
+
+
 @dataclass(frozen=True)
 class FusedHGT:
-    """Computes what the conv would, with its parameters and under its names, but projects no source row."""
+    """Computes what the conv would, with its parameters and under its names."""
 
     conv: HGTConv
 
-    def queries(self, node_type: NodeType, rows: Tensor) -> Tensor:
+    def queries(self, node_type: NodeType, rows: Input) -> Tensor:
         return linear(rows, *self._third(node_type, _QUERIES))
 
-    def attend(self, relation: EdgeType, x: Input, queries: Tensor, edges: Adjacency) -> Softmax:
+    def attend(self, asked: Sequence[Asked]) -> list[Tensor]:
+        """The packed softmax of each relation."""
+        conv = self.conv
+        by_kernel = [suits_kernel(each.x, each.edges, 2 * conv.out_channels, conv.heads) for each in asked]
+        others = [each for each, suits in zip(asked, by_kernel, strict=True) if not suits]
+        projected = iter(self._projected(others) if others else ())
+        return [
+            self._folding(*each).pack() if suits else next(projected)
+            for each, suits in zip(asked, by_kernel, strict=True)
+        ]
+
+    def _projected(self, asked: Sequence[Asked]) -> Sequence[Tensor]:
+        """Each type's keys and values are made once. A relation's matrices go to its queries and to its sums."""
+        conv, inputs = self.conv, {each.relation[0]: each.x for each in asked}
+        keys, values = (
+            cat([linear(x, *self._third(t, which)) for t, x in inputs.items()]).unflatten(1, (conv.heads, -1))
+            for which in (_KEYS, _VALUES)
+        )
+        firsts = dict(zip(inputs, accumulate(map(len, inputs.values()), initial=0), strict=False))
+        lists = Lists([each.edges for each in asked], [firsts[each.relation[0]] for each in asked], conv.heads)
+        priors = torch.cat([conv.p_rel["__".join(each.relation)] for each in asked]) / math.sqrt(keys.shape[2])
+        to_keys, to_values = (self._of_relations(module.weight, asked) for module in (conv.k_rel, conv.v_rel))
+
+        def transformed(rows: Iterable[Tensor], matrices: Tensor) -> Tensor:
+            return torch.cat(
+                [own.transpose(0, 1) @ each for own, each in zip(rows, matrices, strict=True)], dim=1
+            ).transpose(0, 1)
+
+        by_head = (each.queries.unflatten(1, (conv.heads, -1)) for each in asked)
+        softmax = lists.softmax(lists.dots(keys, transformed(by_head, to_keys.mT * priors[..., None, None])), values)
+        total = transformed(softmax.total.split(lists.sizes), to_values)
+        return softmax._replace(total=total).pack().split(lists.sizes)
+
+    def _of_relations(self, weight: Tensor, asked: Sequence[Asked]) -> Tensor:
+        """`[relations, heads, channels, channels]`."""
+        by_relation = weight.unflatten(0, (self.conv.heads, -1)).unbind(1)
+        return torch.stack([by_relation[self.conv.edge_types_map[each.relation]] for each in asked])
+
+    def _folding(self, relation: EdgeType, x: Input, queries: Tensor, edges: Adjacency) -> Softmax:
         conv, channels = self.conv, self.conv.out_channels // self.conv.heads
         by_head = slice(conv.edge_types_map[relation], None, len(conv.edge_types))
         prior = conv.p_rel["__".join(relation)].view(-1, 1, 1) / math.sqrt(channels)
@@ -67,10 +118,10 @@ class FusedHGT:
         module = self.conv.out_lin.lins[node_type]
         return linear(F.gelu(mixed), module.weight, module.bias)
 
-    def with_skip(self, node_type: NodeType, out: Tensor, rows: Tensor) -> Tensor:
+    def with_skip(self, node_type: NodeType, out: Tensor, rows: Input) -> Tensor:
         if rows.shape[1] != self.conv.out_channels:
             return out
-        return torch.lerp(rows.to(out.dtype), out, self.conv.skip[node_type].sigmoid().to(out.dtype))
+        return torch.lerp(dense(rows).to(out.dtype), out, self.conv.skip[node_type].sigmoid().to(out.dtype))
 
     def _third(self, node_type: NodeType, which: int) -> tuple[Tensor, Tensor]:
         """The weight and bias of a type's keys, queries or values."""
@@ -104,10 +155,9 @@ class HGTLayer(nn.Module):
         queries = {node_type: fused.queries(self.type_names[node_type], rows) for node_type, rows in own.items()}
         if isinstance(block.route, ToOwners):
             queries = block.route.spread(queries, block.route.destinations)
-        partials = {
-            relation: fused.attend(names[relation], x[relation[0]], queries[relation[2]][edges.rows], edges).pack()
-            for relation, edges in block.edges.single.items()
-        }
+        single = block.edges.single
+        asked = [Asked(names[r], x[r[0]], dense(some_rows(queries[r[2]], e.rows)), e) for r, e in single.items()]
+        partials = dict(zip(single, fused.attend(asked), strict=True))
         for bundle in block.edges.bundles:
             (source, _, destination), relations = bundle.relations[0], [names[r] for r in bundle.relations]
             softmax = fused.attend_bundled(relations, x[source], queries[destination][bundle.rows], bundle)
@@ -115,9 +165,11 @@ class HGTLayer(nn.Module):
         merged = self.agg_all.on_block(block, partials)
         return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}
 
-    def _update(self, node_type: NodeType, rows: Tensor, merged: Tensor | None) -> Tensor:
+    def _update(self, node_type: NodeType, rows: Input, merged: Tensor | None) -> Tensor:
         fused, name = FusedHGT(self.conv), self.type_names[node_type]
-        mixed = rows.new_zeros(len(rows), self.width) if merged is None else Softmax.unpack(merged).result().flatten(1)
+        mixed = (
+            rows[:0].new_zeros(len(rows), self.width) if merged is None else Softmax.unpack(merged).result().flatten(1)
+        )
         return fused.with_skip(name, fused.project(name, mixed), rows)
 
 

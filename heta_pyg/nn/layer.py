@@ -5,14 +5,16 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor, nn
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll, Aggregation
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.aggregate import some_rows
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.by_source import combine_by_source
-from heta_pyg.nn.fused import fuse, plus
+from heta_pyg.nn.conv_terms import plus
+from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.keyed import KeyedModules
 from heta_pyg.nn.linear import Linear
 from heta_pyg.nn.shard import RelationShard
@@ -49,7 +51,7 @@ class RelationLayer(nn.Module):
             combined = self.agg_all.on_block(block, self._partials(x, own, block.edges))
         return {node_type: self._update(node_type, rows, combined.get(node_type)) for node_type, rows in own.items()}
 
-    def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Tensor], edges: Edges) -> Partials:
+    def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Input], edges: Edges) -> Partials:
         partials: dict[EdgeType, Tensor] = {}
         one_by_one = []
         for bundle in edges.bundles:
@@ -67,10 +69,10 @@ class RelationLayer(nn.Module):
             partials[relation] = partial
         return partials
 
-    def _update(self, node_type: NodeType, rows: Tensor, combined: Tensor | None) -> Tensor:
+    def _update(self, node_type: NodeType, rows: Input, combined: Tensor | None) -> Tensor:
         root = self.roots[node_type](rows) if node_type in self.roots else None
         if combined is None:
-            return rows.new_zeros(len(rows), self.width) if root is None else root
+            return rows[:0].new_zeros(len(rows), self.width) if root is None else root
         self._check_width(combined, f"The cross-relation function for {node_type!r}")
         return combined if root is None else root + combined
 
@@ -82,9 +84,9 @@ class RelationLayer(nn.Module):
             )
 
 
-def output_rows(x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
+def output_rows(x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Input]:
     """The inputs of the nodes that a block computes."""
-    return {node_type: x[node_type][: len(ids)] for node_type, ids in block.nodes.items()}
+    return {node_type: some_rows(x[node_type], slice(0, len(ids))) for node_type, ids in block.nodes.items()}
 
 
 def _with_weights(conv: nn.Module, sizes: tuple[int, int]) -> nn.Module:

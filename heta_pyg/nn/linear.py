@@ -7,8 +7,11 @@ import torch.nn.functional as F
 from llvmlite import binding
 from torch import Tensor, nn
 
+from heta_pyg.cache.rows import Input
+from heta_pyg.cache.sparse_rows import SparseRows
 from heta_pyg.kernels.product import project, sum_outer_products
 from heta_pyg.kernels.vectors import LANES, WIDE_LANES
+from heta_pyg.nn.aggregate import dense
 
 # On AMD processors with AVX-512, torch's MKL reaches less than half of the kernel's speed.
 KERNEL_IS_FASTER = WIDE_LANES > LANES and binding.get_host_cpu_name().startswith("znver")
@@ -16,14 +19,17 @@ KERNEL_IS_FASTER = WIDE_LANES > LANES and binding.get_host_cpu_name().startswith
 _FEWEST_ROWS, _LARGEST_WEIGHT = 1024, 2**18
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+def linear(x: Input, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if isinstance(x, SparseRows):
+        return x.times(weight) if bias is None else x.times(weight) + bias
+    x = dense(x)
     if KERNEL_IS_FASTER and _suits_kernel(x, weight):
         return _Linear.apply(x, weight, bias)
     return F.linear(x, weight, bias)
 
 
 class Linear(nn.Linear):
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Input) -> Tensor:
         return linear(input, self.weight, self.bias)
 
 

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.utils.hetero import check_add_self_loops
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.routes import cat
 from heta_pyg.errors import HetaError
-from heta_pyg.nn.aggregate import Input
+from heta_pyg.nn.aggregate import some_rows
+from heta_pyg.nn.attention_convs import GAT, run_together
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.keyed import KeyedModules
 from heta_pyg.sampling.blocks import Adjacency
@@ -41,7 +43,7 @@ class RelationShard(nn.Module):
         self,
         x_dict: Mapping[NodeType, Input],
         edge_index_dict: Mapping[EdgeType, Any],
-        dst_dict: Mapping[NodeType, Tensor] | None = None,
+        dst_dict: Mapping[NodeType, Input] | None = None,
     ) -> dict[EdgeType, Tensor]:
         """Compute the partial aggregations.
 
@@ -53,19 +55,24 @@ class RelationShard(nn.Module):
         Returns:
             `[destinations, channels]` for each relation that has both a conv and an entry in `edge_index_dict`.
         """
-        partials = {}
-        for relation in self.convs:
-            if relation not in edge_index_dict:
-                continue
+        partials, own = {}, x_dict if dst_dict is None else dst_dict
+        relations = [relation for relation in self.convs if relation in edge_index_dict]
+        together: dict[object, list[tuple[EdgeType, GAT, Input, Input, Adjacency]]] = {}
+        for relation in relations:
             conv, edges = self.convs[relation], edge_index_dict[relation]
-            x, x_dst = x_dict[relation[0]], (x_dict if dst_dict is None else dst_dict)[relation[2]]
+            x, x_dst = x_dict[relation[0]], own[relation[2]]
             if not isinstance(edges, Adjacency):
                 partials[relation] = conv((x, x_dst), edges)
-            elif fused := fuse(conv):
-                partials[relation] = fused(x, x_dst[edges.rows], edges)
-            else:
+            elif (fused := fuse(conv)) is None:
                 partials[relation] = _run_as_it_is(conv, x, x_dst[edges.rows], edges, relation[0] == relation[2])
-        return partials
+            elif isinstance(fused, GAT) and fused.settings and not fused.root and not fused.suits_kernel(x, edges):
+                together.setdefault((fused.settings, fused.bias is None), []).append((relation, fused, x, x_dst, edges))
+            else:
+                partials[relation] = fused(x, some_rows(x_dst, edges.rows), edges)
+        for group in together.values():
+            names, *arguments = zip(*group, strict=True)
+            partials |= zip(names, run_together(*arguments), strict=True)
+        return {relation: partials[relation] for relation in relations}
 
 
 def _run_as_it_is(conv: nn.Module, x: Input, x_dst: Tensor, edges: Adjacency, same_type: bool) -> Tensor:

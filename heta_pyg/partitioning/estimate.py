@@ -16,8 +16,8 @@ from heta_pyg.partitioning.traits import ModelTraits
 _VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
 # A learned row is read, has its gradient written and read, and is read and written with its two moments.
 _LEARNED_ROW_PASSES = 8
-# Bytes a second, for weighing work against traffic: main memory, and a link of 1 Gbit/s.
-_MEMORY_SPEED, _LINK_SPEED = 5e9, 125e6
+# Bytes a second, for weighing work against traffic: main memory, a link of 1 Gbit/s, and Gloo on the loopback.
+_MEMORY_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 5e9, 125e6, 8e8
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class RankCost:
     memory: int
 
 
-def seconds(costs: Sequence[RankCost]) -> float:
+def seconds(costs: Sequence[RankCost], on_one_machine: bool) -> float:
     """A rough step time, good only for comparing plans."""
-    return max(cost.work for cost in costs) / _MEMORY_SPEED + max(cost.traffic for cost in costs) / _LINK_SPEED
+    link = _LOOPBACK_SPEED if on_one_machine else _LINK_SPEED
+    return max(cost.work for cost in costs) / _MEMORY_SPEED + max(cost.traffic for cost in costs) / link
 
 
 def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, census: Census) -> list[RankCost]:

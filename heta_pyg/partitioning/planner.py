@@ -14,7 +14,7 @@ from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.sample_size import counted_census
 from heta_pyg.partitioning.settings import PlanSettings
-from heta_pyg.partitioning.source import source_plan
+from heta_pyg.partitioning.source import fair_part_size, source_plan
 from heta_pyg.partitioning.stored import StoredGraph, is_whole
 from heta_pyg.partitioning.traits import ModelTraits
 
@@ -69,7 +69,7 @@ def check_plan(plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: i
 
 
 def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
-    """The layout that was asked for, or the one with the lower estimate. Counts alone decide, so all ranks agree."""
+    """The layout that was asked for, or else the one that fits, or else the quicker. Counts decide, so all agree."""
     if settings.layout != "auto" or settings.untied:
         return layout_plan("meta" if settings.layout == "auto" else settings.layout, whole, settings, traits, ranks)
     plans, refusals = [], []
@@ -83,7 +83,13 @@ def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks:
     if len(plans) == 1 or len(plans[-1].parts) == 1:
         return plans[0]
     census = counted_census(settings)
-    return min(plans, key=lambda plan: seconds(estimate(Placement.of(plan, ranks), settings, traits, census)))
+    fair = settings.max_part_size or fair_part_size(whole, len(plans[-1].parts), settings)
+
+    def cost(plan: Plan) -> tuple[int, float]:
+        costs = estimate(Placement.of(plan, ranks), settings, traits, census)
+        return max(fair, *(each.memory for each in costs)), seconds(costs, settings.on_one_machine)
+
+    return min(plans, key=cost)
 
 
 def plan_for(graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None) -> Plan:

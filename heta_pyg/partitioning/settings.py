@@ -21,3 +21,4 @@ class PlanSettings:
     parts: int | None
     untied: bool
     max_part_size: int | None
+    on_one_machine: bool

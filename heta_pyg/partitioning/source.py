@@ -11,6 +11,7 @@ from heta_pyg.partitioning.settings import PlanSettings
 
 # A cut adds traffic, so it is made for balance only while one part has this many times the mean work.
 _BAD_IMBALANCE = 1.5
+_ANY_MACHINE_BYTES = 16 * 10**9
 Cuts = dict[NodeType, int]
 Measure = Callable[[Part], float]
 
@@ -25,11 +26,16 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings) -> Plan:
     def memory(part: Part) -> float:
         return memory_of(whole, part, settings)
 
-    mean, limit = work(whole.whole()) / count, settings.max_part_size
+    mean, limit = work(whole.whole()) / count, settings.max_part_size or fair_part_size(whole, count, settings)
     parts = _cut_until(whole, count, work, _BAD_IMBALANCE * mean)
-    if limit is not None and max(map(memory, parts)) > limit:
+    if max(map(memory, parts)) > limit:
         parts = _cut_until(whole, count, memory, limit)
     return replace(whole, layout="source", parts=parts)
+
+
+def fair_part_size(whole: Plan, count: int, settings: PlanSettings) -> int:
+    """What a part should stay under, if nobody has said how much memory the machines have."""
+    return max(_ANY_MACHINE_BYTES, int(_BAD_IMBALANCE * memory_of(whole, whole.whole(), settings) / count))
 
 
 def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple[Part, ...]:

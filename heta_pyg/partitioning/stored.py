@@ -15,6 +15,7 @@ from heta_pyg.data.graph import Graph, Recoders
 from heta_pyg.data.on_demand import OnDemand
 from heta_pyg.data.schema import EdgeType, NodeType, Schema
 from heta_pyg.data.sources import MANIFEST
+from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
 from heta_pyg.errors import HetaError
 from heta_pyg.files import damaged, map_array, read_stamped
 from heta_pyg.partitioning import file_names as names
@@ -72,14 +73,16 @@ class Partition:
         whole = self.indptr(relation)
         return Cut(self._lists(relation, sources), whole, map_array(path, (len(whole) - 1,)))
 
-    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+    def feature_rows(self, node_type: NodeType, rows: range) -> Matrix:
         """Mapped if one file has them all, and copied together otherwise."""
-        pieces, nodes = [], self.plan.schema.nodes[node_type]
+        pieces, nodes = list[Any](), self.plan.schema.nodes[node_type]
         for held in self.plan.pieces(node_type) or [range(nodes.count)]:
             start, stop = max(held.start, rows.start), min(held.stop, rows.stop)
             if start < stop:
                 path = self._find(names.features_file(self.plan, node_type, held))
-                pieces.append(map_array(path, (len(held), nodes.width))[start - held.start : stop - held.start])
+                pieces.append(_features(path, (len(held), nodes.width))[start - held.start : stop - held.start])
+        if pieces and isinstance(pieces[0], SparseMatrix):
+            return SparseMatrix.joined(pieces)
         return pieces[0] if len(pieces) == 1 else np.concatenate([np.empty((0, nodes.width), nodes.dtype), *pieces])
 
     def _edges(self, relation: EdgeType) -> CSC | EdgeList:
@@ -135,9 +138,18 @@ class StoredGraph(Graph):
         is_stored = sources in self.partition.plan.pieces(relation[0])
         return self.partition.cut(relation, sources) if is_stored else super().cut(relation, sources)
 
-    def feature_rows(self, node_type: NodeType, rows: range) -> np.ndarray:
+    def feature_rows(self, node_type: NodeType, rows: range) -> Matrix:
         stored = self.partition.feature_rows(node_type, rows)
-        return self.recoders[node_type](stored) if node_type in self.recoders else stored
+        return self.recoders[node_type](np.asarray(stored)) if node_type in self.recoders else stored
+
+
+def _features(path: Path, shape: tuple[int, int]) -> Matrix:
+    if (entries := map_array(path)).dtype.names is None:
+        return map_array(path, shape)
+    try:
+        return SparseMatrix.of_entries(entries, shape)
+    except ValueError as error:
+        raise damaged(path, error) from error
 
 
 def open_partition(folder: Path) -> Partition:

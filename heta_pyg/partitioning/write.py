@@ -14,6 +14,7 @@ from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType
 from heta_pyg.data.sources import MANIFEST
+from heta_pyg.data.sparse_matrix import SparseMatrix
 from heta_pyg.errors import HetaError
 from heta_pyg.files import map_array, write_array, write_chunks, write_json, written_aside
 from heta_pyg.kernels.csc import offsets
@@ -49,7 +50,9 @@ def write_partition(
                 edges[relation] = _stage_relation(staging, graph, plan, relation)
         for node_type in graph.features:
             for rows in plan.pieces(node_type):
-                write_array(staging / names.features_file(plan, node_type, rows), graph.feature_rows(node_type, rows))
+                matrix = graph.feature_rows(node_type, rows)
+                stored = matrix.entries() if isinstance(matrix, SparseMatrix) else matrix
+                write_array(staging / names.features_file(plan, node_type, rows), stored)
         for stem, array in arrays.items():
             write_array(staging / names.array_file(stem), array)
         for number, held in enumerate(files):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.devices import Move
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.routes import Route
 
@@ -39,9 +40,9 @@ class Adjacency:
         """What each row's sum is divided by for the mean."""
         return (self.indptr.diff() if self.counts is None else self.counts).clamp(min=1)
 
-    def to(self, device: torch.device) -> "Adjacency":
-        counts = None if self.counts is None else self.counts.to(device)
-        return Adjacency(self.indptr.to(device), self.indices.to(device), self.start, counts)
+    def moved(self, move: Move) -> "Adjacency":
+        counts = None if self.counts is None else move(self.counts)
+        return Adjacency(move(self.indptr), move(self.indices), self.start, counts)
 
     def with_self_loops(self) -> "Adjacency":
         """For a relation within one type: each row has itself as a neighbor, once."""
@@ -79,8 +80,8 @@ class Bundle:
     def rows(self) -> slice:
         return slice(self.start, self.start + self.num_rows)
 
-    def to(self, device: torch.device) -> "Bundle":
-        return replace(self, lists=self.lists.to(device), destinations=self.destinations.to(device))
+    def moved(self, move: Move) -> "Bundle":
+        return replace(self, lists=self.lists.moved(move), destinations=move(self.destinations))
 
     def adjacency(self, number: int) -> Adjacency:
         """Of one relation, with a list for every row."""
@@ -125,9 +126,9 @@ class Edges(Mapping[EdgeType, Adjacency]):
         bundled = {r: b.edge_bounds[number + 1] - b.edge_bounds[number] for r, (b, number) in self._bundled.items()}
         return {relation: len(edges.indices) for relation, edges in self.single.items()} | bundled
 
-    def to(self, device: torch.device) -> "Edges":
-        single = {relation: edges.to(device) for relation, edges in self.single.items()}
-        return Edges(single, [bundle.to(device) for bundle in self.bundles])
+    def moved(self, move: Move) -> "Edges":
+        single = {relation: edges.moved(move) for relation, edges in self.single.items()}
+        return Edges(single, [bundle.moved(move) for bundle in self.bundles])
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,7 @@ class Block:
         times: In a timed graph, the time of each output row. A node may then have several rows.
         own_ages: For types that have times, the code of each such row's age.
         neighbor_ages: For each relation, that of its rows' neighbors.
+        masks: Dropout's, which reach a device for all types at once.
     """
 
     layer: int
@@ -174,11 +176,12 @@ class Block:
     times: Mapping[NodeType, np.ndarray] = field(default_factory=dict)
     own_ages: Mapping[NodeType, Tensor] = field(default_factory=dict)
     neighbor_ages: Mapping[EdgeType, Tensor] = field(default_factory=dict)
+    masks: dict[object, dict[NodeType, Tensor]] = field(default_factory=dict, init=False)
 
-    def to(self, device: torch.device) -> "Block":
-        own = {node_type: codes.to(device) for node_type, codes in self.own_ages.items()}
-        of_neighbors = {relation: codes.to(device) for relation, codes in self.neighbor_ages.items()}
-        return replace(self, edges=self.edges.to(device), own_ages=own, neighbor_ages=of_neighbors)
+    def moved(self, move: Move) -> "Block":
+        own = {node_type: move(codes) for node_type, codes in self.own_ages.items()}
+        of_neighbors = {relation: move(codes) for relation, codes in self.neighbor_ages.items()}
+        return replace(self, edges=self.edges.moved(move), own_ages=own, neighbor_ages=of_neighbors)
 
     def relations_with_edges(self) -> set[EdgeType]:
         """Those with a sampled edge on any rank. Every rank must call this."""

@@ -2,13 +2,18 @@
 
 import shutil
 import uuid
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
+from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.files import damaged, read_stamped, write_json
 from heta_pyg.tasks.metrics import Scores, rounded
-from heta_pyg.training.snapshots import Snapshot, State, write_snapshot
+from heta_pyg.training.snapshots import Captured, Snapshot, State, capture, settled, write_captured
 
 CHECKPOINT, SNAPSHOTS, FORMAT, VERSION = "checkpoint.json", "snapshots", "heta_pyg checkpoint", 2
 
@@ -33,6 +38,22 @@ class Evaluation:
         if val_accuracy is None:
             return cls(step, {}, [], scheduled)
         return cls(step, {"accuracy": val_accuracy}, [rounded(val_accuracy)], scheduled)
+
+
+@dataclass(frozen=True)
+class Writing:
+    """A checkpoint on its way to the disk. `files` will have this rank's entries for each of the `fresh` snapshots."""
+
+    run: Path
+    ranks: Ranks
+    earlier: list[Snapshot]
+    fresh: list[Snapshot]
+    files: Future[list[list[dict[str, Any]]]]
+    evaluations: list[Evaluation]
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.files.done()
 
 
 @dataclass
@@ -69,27 +90,45 @@ class Checkpoint:
         best = self.best()
         return next(snapshot for snapshot in self.snapshots if snapshot.step == (best.step if best else self.step))
 
-    def save(self, run: Path, step: int, state: State) -> None:
-        """Write a snapshot beside the earlier ones, then point to it, then delete what is no longer needed."""
+    def start_writing(self, run: Path, step: int, state: State, held: Sequence[Captured] = ()) -> Writing:
+        """Write snapshots beside the earlier ones: that of `step`, and those of `held` that are of a best model."""
         kept = {step, *(best.step for best in (self.best(), self.best(scheduled_only=True)) if best)}
-        snapshots = [snapshot for snapshot in self.snapshots if snapshot.step in kept]
-        fresh, ranks = [], state.store.ranks
-        try:
-            if self.step != step:
-                fresh = [ranks.gather_json(f"{SNAPSHOTS}/step-{step}-{uuid.uuid4().hex[:8]}")[0]]
-                snapshots.append(write_snapshot(run, fresh[0], step, state))
-            fresh = []  # From here on the file on disk may name the new snapshot.
+        captured = [each for each in held if each.step in kept - {step}]
+        captured += [capture(state, step, copy=False)] if self.step != step else []
+        ranks, word = state.store.ranks, state.store.ranks.gather_json(uuid.uuid4().hex[:8])[0]
+        fresh = [Snapshot(f"{SNAPSHOTS}/step-{each.step}-{word}", each.step, []) for each in captured]
+        folders = [run / snapshot.folder for snapshot in fresh]
+        with _removed_on_failure(folders), ranks.together():
+            entries = list(map(write_captured, folders, captured))
+        thread = ThreadPoolExecutor(1, thread_name_prefix="heta-checkpoint")
+        files = thread.submit(lambda: list(map(settled, folders, entries)))
+        thread.shutdown(wait=False)
+        earlier = [snapshot for snapshot in self.snapshots if snapshot.step in kept]
+        return Writing(run, ranks, earlier, fresh, files, list(self.evaluations))
+
+    def finish_writing(self, writing: Writing) -> None:
+        """Wait for the disk, then point to the new snapshots, then delete what is no longer needed."""
+        run, ranks = writing.run, writing.ranks
+        with _removed_on_failure([run / snapshot.folder for snapshot in writing.fresh]):
             with ranks.together():
-                if ranks.rank == 0:
-                    write_json(run / CHECKPOINT, self._to_json(snapshots))
-        finally:
-            for name in fresh:
-                shutil.rmtree(run / name, ignore_errors=True)
+                own = writing.files.result()
+            by_snapshot = zip(writing.fresh, zip(*ranks.gather_json(own), strict=True), strict=True)
+        snapshots = [*writing.earlier, *(replace(each, files=list(chain(*files))) for each, files in by_snapshot)]
+        content = {"snapshots": list(map(vars, snapshots)), "evaluations": list(map(vars, writing.evaluations))}
+        with ranks.together():
+            if ranks.rank == 0:
+                write_json(run / CHECKPOINT, {"format": FORMAT, "version": VERSION, **content})
         self.snapshots = snapshots
         for folder in (run / SNAPSHOTS).glob("step-*"):
             if all(folder != run / snapshot.folder for snapshot in snapshots):
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _to_json(self, snapshots: list[Snapshot]) -> dict[str, Any]:
-        content = {"snapshots": list(map(vars, snapshots)), "evaluations": list(map(vars, self.evaluations))}
-        return {"format": FORMAT, "version": VERSION, **content}
+
+@contextmanager
+def _removed_on_failure(folders: Sequence[Path]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        for folder in folders:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise

@@ -23,7 +23,7 @@ from heta_pyg.data.mirrors import with_all_links
 from heta_pyg.data.sources import Data
 from heta_pyg.devices import CPU, autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
-from heta_pyg.errors import HetaError
+from heta_pyg.errors import OUT_OF_MEMORY_REMEDY, HetaError, is_out_of_memory
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.nn.batch import Batch
 from heta_pyg.options import make_options
@@ -82,11 +82,12 @@ class Engine:
     def __init__(self, data: Data | LaterData, scratch: str | os.PathLike[str] | None = None, **options: Any) -> None:
         with ExitStack() as stack:
             given = make_options(options)
+            stack.push(_add_remedy)
             self.ranks = stack.enter_context(joined(given.timeout))
             self.rank, self.stages = self.ranks.rank, Stages()
             self.scratch = Path(scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="heta-")))
             with self.ranks.together():
-                self.device = choose_device(given.device)
+                self.device = choose_device(given.device, is_for_a_rank=True)
                 self._read_and_plan(data, options)
             self._take_a_part()
             self._load_the_part(stack)
@@ -196,7 +197,8 @@ class Engine:
         return self.inference.run(ids, fanout, moments=self.task.moments)
 
     def _read_and_plan(self, data: Data | LaterData, given: Mapping[str, Any]) -> None:
-        self.problem = problem = pose(data, given, self.scratch, self.ranks.size)
+        on_one_machine = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) == self.ranks.size
+        self.problem = problem = pose(data, {**given, "on_one_machine": on_one_machine}, self.scratch, self.ranks.size)
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
         self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
         self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()
@@ -260,3 +262,8 @@ class Engine:
             self._inexact = None
             if found and self.rank == 0:
                 warnings.warn(describe(found), stacklevel=3)
+
+
+def _add_remedy(kind: object, error: BaseException | None, trace: object) -> None:
+    if error is not None and is_out_of_memory(error):
+        error.add_note(OUT_OF_MEMORY_REMEDY)

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from heta_pyg.cache.store import InputStore, Request
 from heta_pyg.data.schema import NodeIds
+from heta_pyg.devices import Move, Uplink, send_together
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.nn.batch import Sample
 from heta_pyg.sampling.blocks import Block
@@ -17,8 +19,6 @@ from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.sampling.moments import BatchTimes
 from heta_pyg.sampling.sampler import Draw, Sampler
 from heta_pyg.training.stages import Stages
-
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,19 @@ class Job:
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class Drawn:
+    """What the host prepares for a batch."""
+
     seeds: NodeIds
     blocks: list[Block]
     request: Request
 
+    def moved(self, move: Move) -> "Drawn":
+        return Drawn(self.seeds, [block.moved(move) for block in self.blocks], self.request.moved(move))
+
 
 class Feed:
-    """With an accelerator, one thread samples and gathers features a batch ahead, while the device computes.
+    """With an accelerator, one thread samples, gathers features and sends both, a batch ahead of the device.
 
     That thread makes all the sampler's calls, on a process group of its own, so their order is the same on all ranks.
     On the CPU there are no idle cores for it to use, and the caller's thread does the work.
@@ -48,6 +53,7 @@ class Feed:
     def __init__(self, sampler: Sampler, store: InputStore, stages: Stages, takes_latest: bool) -> None:
         self.sampler, self.store, self.stages, self.takes_latest = sampler, store, stages, takes_latest
         self._thread = None if store.device.type == "cpu" else ThreadPoolExecutor(1, thread_name_prefix="heta-sampler")
+        self._uplink = Uplink(store.device)
 
     def with_sampler(self, sampler: Sampler) -> "Feed":
         """For another graph on the same nodes. It shares this one's thread."""
@@ -59,9 +65,9 @@ class Feed:
         if self._thread is not None:
             self._thread.shutdown(wait)
 
-    def run(self, work: Callable[[], _Result]) -> _Result:
-        """Do something that uses the sampler."""
-        return work() if self._thread is None else self._thread.submit(work).result()
+    def prepared(self, draw: Callable[[], Drawn]) -> Drawn:
+        """The result of something that uses the sampler, on the device."""
+        return draw() if self._thread is None else self._taken_over(self._thread.submit(self._sent, draw))
 
     def start_draw(self, job: Job, split: bool = True) -> tuple[NodeIds, Draw]:
         """With the seeds as the sampler takes them."""
@@ -73,11 +79,11 @@ class Feed:
         sizes = {node_type: len(ids) for node_type, ids in seeds.items()}
         return seeds, Draw(job.key, sizes, Exchanges(self.store.ranks, self.store.device), split, job.hidden, times)
 
-    def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> _Drawn:
+    def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> Drawn:
         seeds, draw = self.start_draw(job)
         blocks, inputs = self.sampler.sample(seeds, fanout, draw)
         request = self.store.request(inputs, self.sampler.ranks, stage)
-        return _Drawn(job.seeds, blocks, replace(request, times=blocks[0].times))
+        return Drawn(job.seeds, blocks, replace(request, times=blocks[0].times))
 
     def samples(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Sample]:
         drawn = (self.draw(job, fanout) for job in jobs) if self._thread is None else self._ahead(jobs, fanout)
@@ -89,18 +95,27 @@ class Feed:
             yield self._finish(ready)
             del ready  # Or its rows would stay while the next batch gathers its own.
 
-    def _ahead(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[_Drawn]:
+    def _ahead(self, jobs: Iterable[Job], fanout: Sequence[int]) -> Iterator[Drawn]:
         assert self._thread is not None
-        pending: list[Future[_Drawn]] = []
+        pending: list[Future[Drawn]] = []
         for job in jobs:
-            pending.append(self._thread.submit(self.draw, job, fanout))
+            pending.append(self._thread.submit(self._sent, partial(self.draw, job, fanout)))
             if len(pending) > 1:
-                yield pending.pop(0).result()
-        yield from (future.result() for future in pending)
+                yield self._taken_over(pending.pop(0))
+        yield from map(self._taken_over, pending)
 
-    def _finish(self, drawn: _Drawn) -> Sample:
+    def _sent(self, draw: Callable[[], Drawn]) -> Drawn:
+        with self._uplink.sending():
+            return send_together(draw().moved, self.store.device)
+
+    def _taken_over(self, future: Future[Drawn]) -> Drawn:
+        drawn = future.result()
+        for rows in drawn.request.missed.values():
+            self._uplink.take_over(rows)
+        return drawn.moved(self._uplink.take_over)
+
+    def _finish(self, drawn: Drawn) -> Sample:
         with self.stages.timing("fetch"):
             places = {node_type: self.sampler.scored(node_type, ids) for node_type, ids in drawn.seeds.items()}
             roots = {node_type: ids[places[node_type]] for node_type, ids in drawn.seeds.items()}
-            blocks = [block.to(self.store.device) for block in drawn.blocks]
-            return Sample(roots, places, self.store.read(drawn.request), drawn.request.ids, blocks)
+            return Sample(roots, places, self.store.read(drawn.request), drawn.request.ids, drawn.blocks)

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import NodeType
 from heta_pyg.data.times import Moments
-from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.sampling.blocks import Block
 from heta_pyg.sampling.hidden import Hidden

@@ -10,16 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.cache.store import Request
 from heta_pyg.data.schema import NodeIds, NodeType
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import new_matrix
-from heta_pyg.nn.aggregate import Input
 from heta_pyg.nn.hgnn import HGNN
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.sampling.blocks import Block
-from heta_pyg.training.feed import Feed, Job
+from heta_pyg.training.feed import Drawn, Feed, Job
 
 # A chunk has about this many values in the rows of its edges, if one node alone does not have more.
 CHUNK_VALUES = 1 << 25
@@ -72,7 +71,7 @@ class LayerWise:
 
     def inputs(self, layer: int, nodes: NodeIds) -> Mapping[NodeType, Input]:
         """What a layer reads of these nodes themselves."""
-        return self._read(layer, self.feed.run(partial(self._request, layer, nodes)))
+        return self._read(layer, self.feed.prepared(lambda: Drawn({}, [], self._request(layer, nodes))).request)
 
     def _compute(self, top: int, wanted: NodeIds) -> None:
         """These rows of a layer, and before them what they read."""
@@ -126,15 +125,15 @@ class LayerWise:
         self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool
     ) -> tuple[Mapping[NodeType, Input], Block]:
         """The inputs and the block for some nodes of a layer."""
-        block, request = self.feed.run(partial(self._sample, layer, node_type, ids, split))
+        drawn = self.feed.prepared(partial(self._sample, layer, node_type, ids, split))
         with_edges = {relation for relation in self.plan.layers[layer] if self.plan.schema.edges[relation]}
-        return self._read(layer, request), replace(block.to(self.store.device), of_whole_layer=with_edges)
+        return self._read(layer, drawn.request), replace(drawn.blocks[0], of_whole_layer=with_edges)
 
-    def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> tuple[Block, Request]:
+    def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> Drawn:
         _, draw = self.feed.start_draw(replace(self.view, seeds={node_type: ids}), split)
         nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
         block, inputs = self.sampler.block(layer, nodes, -1, draw)
-        return block, replace(self._request(layer, inputs), times=block.times)
+        return Drawn({}, [block], replace(self._request(layer, inputs), times=block.times))
 
     def _request(self, layer: int, inputs: NodeIds) -> Request:
         return self.store.request(inputs, self.sampler.ranks) if layer == 0 else Request(inputs)

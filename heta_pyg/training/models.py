@@ -13,8 +13,9 @@ from torch import nn
 from heta_pyg.averaging.paths import AveragedPath
 from heta_pyg.data.schema import EdgeType, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.nn.attention_convs import AttentionConv
 from heta_pyg.nn.decoders import Decoder, PairNetwork, link_decoder
-from heta_pyg.nn.fused import AttentionConv, fuse
+from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.hgnn import HGNN, NoLayers
 from heta_pyg.nn.hgt_layer import HGTLayer
 from heta_pyg.nn.layer import RelationLayer

@@ -19,7 +19,8 @@ def save_model(folder: Path, state: State, task: Task) -> None:
     with ranks.together():
         if ranks.rank == 0:
             write_trained_on(folder, task)
-    Checkpoint().save(folder, 1, state)
+    checkpoint = Checkpoint()
+    checkpoint.finish_writing(checkpoint.start_writing(folder, 1, state))
 
 
 def load_model(folder: Path, state: State, task: Task) -> None:

@@ -3,7 +3,7 @@
 import os
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,12 +36,26 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
+class Captured:
+    """One rank's share of a snapshot, in memory: the entry and the content of each file."""
+
+    step: int
+    files: list[tuple[dict[str, Any], Any]]
+
+
+@dataclass(frozen=True)
 class State:
     """What a snapshot is of, on one rank."""
 
     model: nn.Module
     store: InputStore
     optimizer: torch.optim.Optimizer | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """With Adam's two moments."""
+        weights = 3 * sum(weight.nbytes for weight in self.model.parameters())
+        return weights + sum(table.slow.nbytes for table in self.store.tables.values())
 
     @property
     def copy(self) -> int:
@@ -65,17 +79,43 @@ def _warn_of_rows(learned: list[str], *_: object) -> None:
     )
 
 
-def write_snapshot(run: Path, name: str, step: int, state: State) -> Snapshot:
-    """Each rank writes what it is the first to hold. Every rank must call this."""
-    files, ranks = [], state.store.ranks
-    with ranks.together():
-        try:
-            (run / name).mkdir(parents=True, exist_ok=True)
-            for entry in _write_files(run / name, state):
-                files.append({**entry, "copy": state.copy, "crc32": _checksum(run / name / entry["name"])})
-        except OSError as error:
-            raise cannot_write(run / name, error) from error
-    return Snapshot(name, step, [entry for entries in ranks.gather_json(files) for entry in entries])
+def capture(state: State, step: int, copy: bool) -> Captured:
+    """What this rank is the first to hold. Without `copy`, it must be written before the next step."""
+    placement, rank = state.store.placement, state.store.ranks.rank
+    files: list[tuple[dict[str, Any], Any]] = []
+    if rank == placement.with_same_weights(rank)[0]:
+        files.append(({"name": f"weights.copy-{state.copy}.safetensors"}, _weights(state)))
+    for node_type, table in state.store.tables.items():
+        if placement.with_same_rows(node_type, rank)[0] in placement.local_team(rank):
+            number, ids = list(placement.plan.schema.nodes).index(node_type), table.ids
+            entry = {"name": f"table-{number}.rank-{rank}.npy", "type": number, "rows": [ids.start, ids.stop, ids.step]}
+            files.append((entry | {"steps": table.steps}, table.state().copy() if copy else table.state()))
+    return Captured(step, [(entry | {"copy": state.copy}, content) for entry, content in files])
+
+
+def write_captured(folder: Path, captured: Captured) -> list[dict[str, Any]]:
+    """Hand the files to the system, and return their entries, for `settled`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for entry, content in captured.files:
+            if isinstance(content, np.ndarray):
+                write_array(folder / entry["name"], content, sync=False)
+            else:
+                (folder / entry["name"]).write_bytes(safetensors.torch.save(content))
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+    return [entry for entry, _ in captured.files]
+
+
+def settled(folder: Path, entries: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The entries with their checksums, once the files are on the disk."""
+    try:
+        for entry in entries:
+            with (folder / entry["name"]).open("r+b") as file:
+                os.fsync(file.fileno())
+        return [entry | {"crc32": _checksum(folder / entry["name"])} for entry in entries]
+    except OSError as error:
+        raise cannot_write(folder, error) from error
 
 
 def load_snapshot(
@@ -119,23 +159,6 @@ def _load_rows(folder: Path, shards: Sequence[dict[str, Any]], table: Table, wan
             count += len(stored)
     table.slow[unseen] = np.append(total / max(1, count), np.zeros(2 * table.width))
     table.reload()
-
-
-def _write_files(folder: Path, state: State) -> Iterator[dict[str, Any]]:
-    placement, rank = state.store.placement, state.store.ranks.rank
-    if rank == placement.with_same_weights(rank)[0]:
-        name = f"weights.copy-{state.copy}.safetensors"
-        with (folder / name).open("wb") as file:
-            file.write(safetensors.torch.save(_weights(state)))
-            file.flush()
-            os.fsync(file.fileno())
-        yield {"name": name}
-    for node_type, table in state.store.tables.items():
-        if placement.with_same_rows(node_type, rank)[0] in placement.local_team(rank):
-            number, ids = list(placement.plan.schema.nodes).index(node_type), table.ids
-            name = f"table-{number}.rank-{rank}.npy"
-            write_array(folder / name, table.state())
-            yield {"name": name, "type": number, "rows": [ids.start, ids.stop, ids.step], "steps": table.steps}
 
 
 def _weights(state: State) -> dict[str, Tensor]:

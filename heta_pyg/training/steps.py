@@ -7,6 +7,7 @@ import numpy as np
 
 from heta_pyg.data.pairs import united
 from heta_pyg.data.schema import NodeIds
+from heta_pyg.devices import send
 from heta_pyg.nn.batch import Batch, PairBatch, Sample
 from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.tasks.cases import PairCases
@@ -45,4 +46,4 @@ def make_batch(task: Task, feed: Feed, step: Step, sample: Sample) -> Batch:
         own = step.cases[sample.places[task.target]]
     y = task.targets(own)
     y = y.to(feed.store.dtype) if y.is_floating_point() else y
-    return Batch(**vars(sample), seeds=own, y=y.to(feed.store.device), size=len(step.cases), pairs=pairs)
+    return Batch(**vars(sample), seeds=own, y=send(y, feed.store.device), size=len(step.cases), pairs=pairs)

@@ -19,6 +19,7 @@ from heta_pyg.training.checkpoint import Checkpoint, Evaluation
 from heta_pyg.training.engine import Engine
 from heta_pyg.training.outcome import Timings, conclude
 from heta_pyg.training.progress import Display
+from heta_pyg.training.saver import Saver
 from heta_pyg.training.schedule import Length, schedule_for
 from heta_pyg.training.signals import StopRequest
 from heta_pyg.training.snapshots import State, load_snapshot
@@ -66,11 +67,12 @@ class Trainer:
             self.display.say(line)
         self.display.begin(self.step, self.schedule.last_step)
         started = time.perf_counter()
+        saver = Saver(self.folder, self.checkpoint, self.state, self.options.checkpoint_every)
         while self._goes_on():
-            self._run_epoch(stop)
+            self._run_epoch(stop, saver)
         if not self.options.no_eval and all(entry.step != self.step for entry in self.checkpoint.evaluations):
             self._evaluate(scheduled=False)
-        self._save()
+        saver.save(self.step)
         result, report = conclude(self.engine, self.folder, self.checkpoint, self._best, self.timings)
         if self._board and report:
             self._board.finish(report)
@@ -92,7 +94,7 @@ class Trainer:
         waited = (self.step - best.step) // self.engine.steps_per_epoch
         return bool(target and (best.scores.get("accuracy") or 0) >= target) or bool(patience and waited >= patience)
 
-    def _run_epoch(self, stop: StopRequest) -> None:
+    def _run_epoch(self, stop: StopRequest, saver: Saver) -> None:
         engine, per_epoch = self.engine, self.engine.steps_per_epoch
         epoch, done = divmod(self.step, per_epoch)
         every, factor = self.options.lr_decay or (1, 1)
@@ -102,17 +104,17 @@ class Trainer:
             started, sent = time.perf_counter(), engine.bytes_sent
             engine.stages.take()
             loss, read = self._learn(next(batches))
-            counts = torch.tensor([engine.bytes_sent - sent, read, bool(stop.number), stop.number])
-            bytes_sent, input_nodes, stopping, signals = engine.ranks.sum_(counts).tolist()
+            counts = torch.tensor([engine.bytes_sent - sent, read, bool(stop.number), stop.number, saver.is_waiting])
+            bytes_sent, input_nodes, stopping, signals, waiting = engine.ranks.sum_(counts).tolist()
             self.step += 1
             self._log(loss, time.perf_counter() - started, bytes_sent, input_nodes)
             self.display.advance(epoch + 1, self.step, loss)
             evaluations = self.options.evals_per_epoch
             due = self.step * evaluations // per_epoch > (self.step - 1) * evaluations // per_epoch
             improved = due and self._evaluate(scheduled=True)
-            if improved or stopping or self.step % (self.options.checkpoint_every or per_epoch) == 0:
-                self._save()
+            saver.after_step(self.step, self.step % per_epoch == 0, improved, bool(waiting))
             if stopping:
+                saver.save(self.step)
                 message = f"Stopped after step {self.step}, which is saved in {self.folder}. Continue with --resume."
                 raise StoppedError(message, signals // stopping)
 
@@ -169,6 +171,3 @@ class Trainer:
             line += f"  validation {title_of(metric)} {score_text(scores[metric])}"
         self.display.say(line)
         self._losses = []
-
-    def _save(self) -> None:
-        self.checkpoint.save(self.folder, self.step, self.state)

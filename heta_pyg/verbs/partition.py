@@ -12,6 +12,7 @@ import torch
 from torch_geometric.data import HeteroData
 
 from heta_pyg.data.sources import Data
+from heta_pyg.data.sparse_matrix import SparseMatrix
 from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.files import cannot_write
 from heta_pyg.options import DEFAULT_FANOUT, PLAN_OPTIONS
@@ -114,7 +115,8 @@ def _select(data: HeteroData, task: Task, plan: Plan, part: Part) -> HeteroData:
 def _convert(task: Task, plan: Plan, part: Part) -> HeteroData:
     data, graph = _with_counts(plan, part), task.dataset.graph
     for node_type in part.rows.keys() & graph.features.keys():
-        data[node_type].x = torch.tensor(graph.feature_rows(node_type, part.rows[node_type]))
+        matrix = graph.feature_rows(node_type, part.rows[node_type])
+        data[node_type].x = matrix.to_torch() if isinstance(matrix, SparseMatrix) else torch.tensor(matrix)
     for relation in part.relations:
         is_cut = plan.is_cut(part, relation[0])
         lists = graph.cut(relation, part.rows[relation[0]]).lists if is_cut else graph.csc(relation)

@@ -17,7 +17,7 @@ STUDIES = {
     for study in (
         *(against_peers.one_rank, against_peers.two_hosts, against_peers.shapes),
         *(on_our_own.stages, on_our_own.scales, on_our_own.relations),
-        *(on_our_own.traffic, on_our_own.cache, on_our_own.start_up),
+        *(on_our_own.traffic, on_our_own.cache, on_our_own.device_counts, on_our_own.start_up),
         *(on_our_own.answers, on_our_own.sehgnn, published.published),
     )
 }

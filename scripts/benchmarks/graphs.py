@@ -39,6 +39,13 @@ def mag_shaped(scale: float = 1.0) -> HeteroData:
     return _with_task(data, rng, CLASSES)
 
 
+def with_wide_features(scale: float = 1.0) -> HeteroData:
+    """As wide as IGB's."""
+    data = mag_shaped(scale)
+    data["paper"].x = data["paper"].x.repeat(1, 1024 // FEATURES)
+    return data
+
+
 def many_relations(degree: float = 22) -> HeteroData:
     """Like Freebase: eight types without features, and 64 relations. A node has `degree` neighbors in all."""
     rng, data, nodes = np.random.default_rng(0), HeteroData(), 200_000
@@ -67,4 +74,5 @@ def _with_task(data: HeteroData, rng: np.random.Generator, classes: int) -> Hete
 
 if __name__ == "__main__":
     kind, path, *size = sys.argv[1:]
-    torch.save((mag_shaped if kind == "mag" else many_relations)(*map(float, size)), path)
+    makers = {"mag": mag_shaped, "wide": with_wide_features, "relations": many_relations}
+    torch.save(makers[kind](*map(float, size)), path)

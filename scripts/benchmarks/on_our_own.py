@@ -5,8 +5,9 @@ import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
-from scripts.benchmarks.bench import HETA, Bench, measure
+from scripts.benchmarks.bench import HETA, Bench, Figures, measure
 from scripts.benchmarks.page import spread, table
 
 
@@ -61,9 +62,23 @@ def traffic(bench: Bench) -> str:
     return table(("hosts", "layout", "MB a step on the links", "`bytes_sent`", "`heta plan`"), rows)
 
 
+def _on_standin(graph: Path, **options: object) -> Figures:
+    given = json.dumps({"cache_size": "50MB", **options})
+    return measure([sys.executable, "-m", "scripts.benchmarks.standin_traffic", graph, given])
+
+
+def device_counts(bench: Bench) -> str:
+    rows, wide_peaks = [], []
+    for model, name in (("rgcn", "R-GCN"), ("rgat", "R-GAT"), ("hgt", "HGT")):
+        usual = _on_standin(bench.graph(0.1), model=model)
+        wide_peaks.append(_on_standin(bench.graph(0.1, "wide"), model=model, embed_dim=1024)["peak"])
+        counts = (f"{usual[count]:.0f}" for count in ("uploads", "waits", "operations"))
+        rows.append([name, *counts, f"{wide_peaks[-1] / 1e6:.0f}", f"{wide_peaks[-1] / wide_peaks[0]:.2f}"])
+    return table(("model", "uploads", "waits", "operations", "peak MB at a width of 1,024", "of R-GCN's"), rows)
+
+
 def cache(bench: Bench) -> str:
-    command = sys.executable, "-m", "scripts.benchmarks.standin_traffic", bench.graph(0.1), "50MB"
-    runs = {policy: measure([*command, policy]) for policy in ("none", "hotness", "miss-penalty")}
+    runs = {p: _on_standin(bench.graph(0.1), cache_policy=p) for p in ("none", "hotness", "miss-penalty")}
     on_device = [
         [
             f"`{policy}`",

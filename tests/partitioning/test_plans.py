@@ -40,6 +40,14 @@ def test_the_papers_worked_example():
     assert [round(sum(map(len, part.rows.values())) / 1e6, 1) for part in parts] == [1.9, 1.9]
 
 
+@pytest.mark.parametrize("machines", [2, 4, 8])
+def test_auto_spreads_the_memory_of_a_large_graph(machines):
+    schema, settings = PUBLISHED["igb-het:full:2983"].schema, make_options({})
+    plan = plan_of(schema, machines)
+    sizes = [memory_of(plan, part, settings) for part in plan.parts]
+    assert max(sizes) <= 1.5 * memory_of(plan, plan.whole(), settings) / machines
+
+
 @st.composite
 def schemas(draw):
     nodes = {name: Nodes(draw(st.integers(1, 50)), draw(st.sampled_from([0, 3]))) for name in "abcd"}

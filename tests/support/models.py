@@ -84,3 +84,19 @@ class Faulty(RGCN):
                 raise ZeroDivisionError("the model broke")
             os.kill(os.getpid(), getattr(signal, os.environ["FAULT"]))
         return super().forward(batch)
+
+
+def other_attention(spec):
+    def conv(relation, sizes, width):
+        if relation[0] == "author":
+            return GATv2Conv(sizes, width // 2, heads=2, add_self_loops=False)
+        return TransformerConv(sizes, width // 2, heads=2)
+
+    return HGNN(spec, conv, head=True)
+
+
+def fused_but_whole(spec):
+    def conv(relation, sizes, width):
+        return GATConv(sizes, width) if relation[0] == relation[2] else SAGEConv(sizes, width, normalize=True)
+
+    return HGNN(spec, conv)

@@ -3,10 +3,13 @@ import json
 import os
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import pytest
 
+from heta_pyg.training import checkpoint, saver
+from heta_pyg.training.checkpoint import Checkpoint
 from heta_pyg.training.trainer import Trainer
 from tests.support.graphs import QUICK, academic, losses, result, saved, steps
 from tests.support.processes import heta_outcome, run_heta, run_ranks
@@ -54,6 +57,61 @@ def test_a_run_killed_at_any_moment_resumes(graph, unbroken, tmp_path, moment):
     assert_equals_unbroken(tmp_path, unbroken)
 
 
+def steps_written(monkeypatch):
+    written, start = [], Checkpoint.start_writing
+
+    def noting(self, run, step, *others):
+        written.append(step)
+        return start(self, run, step, *others)
+
+    monkeypatch.setattr(Checkpoint, "start_writing", noting)
+    return written
+
+
+def test_a_short_run_writes_once_and_keeps_its_best_model(heta, graph, tmp_path, monkeypatch):
+    command = "train", graph, "--epochs", 8, *QUICK, "--out"
+    heta(*command, tmp_path / "often", "--checkpoint-every", 1)
+    written = steps_written(monkeypatch)
+    monkeypatch.setattr(saver, "PAUSE_SECONDS", 1000)
+    heta(*command, tmp_path / "once")
+    assert written == [24]
+    assert result(tmp_path / "once")["best_step"] < 24
+    often, once = (Checkpoint.read(tmp_path / name) for name in ("often", "once"))
+    assert [(each.step, each.files) for each in once.snapshots] == [(each.step, each.files) for each in often.snapshots]
+
+
+def as_a_large_model(killed_at, *arguments):
+    """The disk is slow, and gives way only once two more steps have been taken."""
+    saver.SMALL_BYTES = saver.PAUSE_SECONDS = 0
+    taken, log, settled = [0], Trainer._log, checkpoint.settled
+
+    def slowly(folder, entries):
+        until, deadline = min(int(folder.name.split("-")[1]) + 2, 9), time.monotonic() + 30
+        while taken[-1] < until:
+            assert time.monotonic() < deadline, "training waited for the disk"
+            time.sleep(0.01)
+        return settled(folder, entries)
+
+    def noting(self, *args):
+        log(self, *args)
+        taken.append(self.step)
+        if self.step == killed_at:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    checkpoint.settled, Trainer._log = slowly, noting
+    run_heta(*arguments)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_large_model_trains_on_while_it_is_written(graph, unbroken, tmp_path, ranks):
+    command = "train", graph, "--out", tmp_path, "--epochs", 3, "--checkpoint-every", 3, "--resume", *QUICK
+    with pytest.raises(AssertionError, match=r"exit codes \[.*-9"):
+        run_ranks(ranks, as_a_large_model, 7, *command)
+    assert Checkpoint.read(tmp_path).step == 3
+    run_ranks(ranks, as_a_large_model, None, *command)
+    assert_equals_unbroken(tmp_path, unbroken)
+
+
 def signalled_at_step_four(number, *arguments):
     log = Trainer._log
 
@@ -82,7 +140,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(heta, graph, unbroken, tmp_path)
     heta(*command, "--epochs", 1)
     before = sorted((tmp_path / "snapshots").iterdir())
 
-    def full(path, array):
+    def full(path, array, sync):
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 

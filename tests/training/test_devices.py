@@ -1,15 +1,22 @@
 """The accelerator path, on a stand-in device that keeps a GPU's rules, and on CUDA where there is one."""
 
+import re
+
 import pytest
 import torch
+from torch.testing import assert_close
+from torch.utils._pytree import tree_map_only
 
-from heta_pyg import HGNN, Engine, train
-from scripts.benchmarks.graphs import mag_shaped
+from heta_pyg import HGNN, train
+from heta_pyg.nn import projected
+from scripts.benchmarks.graphs import mag_shaped, with_wide_features
+from scripts.benchmarks.standin_traffic import step_costs
 from tests.cache.test_embedding import check_against_sparse_adam
+from tests.dropin import twins
 from tests.support import graphs, layouts
 from tests.support.graphs import QUICK, losses, result
 from tests.support.oracle import SMALL, assert_same, trace_engine
-from tests.support.processes import run_heta, run_ranks
+from tests.support.processes import heta_outcome, run_heta, run_ranks
 from tests.training.test_exactness import expected, trace_cases
 
 CASES = [
@@ -22,6 +29,8 @@ CASES = [
     "OGB's fanout and dense Adam",
     "many links, rgcn",
     "time, rgcn",
+    "rgat, bags of words",
+    "GATv2 and Transformer",
 ]
 
 
@@ -100,7 +109,7 @@ def test_bfloat16_on_the_device_path_is_close_to_float32(monkeypatch, tmp_path, 
     """The stand-in has no autocast, so the CPU takes a device's path: plain tensors, and none of our kernels."""
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
-    for module in ("aggregate", "attend"):
+    for module in ("aggregate", "attend", "attention_convs"):
         monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: False)
     run_layer = HGNN.run_layer
     monkeypatch.setattr(HGNN, "run_layer", lambda self, h, block: run_layer(self, {t: h[t][:] for t in h}, block))
@@ -111,22 +120,65 @@ def test_bfloat16_on_the_device_path_is_close_to_float32(monkeypatch, tmp_path, 
     assert losses(tmp_path / "bf16") == pytest.approx(losses(tmp_path / "fp32"), rel=0.03)
 
 
-def bytes_across(half):
-    from tests.support.standin_device import copied
-
-    data, counts = mag_shaped(0.1), []
-    data["paper"].x = data["paper"].x.half() if half else data["paper"].x
-    for size in (0,) if half else (0, "50MB"):
-        with Engine(data, device="standin", batch_size=256, cache_size=size) as engine:
-            copied.clear()
-            for _, batch in zip(range(3), engine.batches(0), strict=False):
-                engine.backward(engine.model(batch).sum())
-                engine.update_tables(batch)
-            counts.append(copied.total())
-    return counts
+def costs_of_steps():
+    data, half, wide = mag_shaped(0.1), mag_shaped(0.1), with_wide_features(0.02)
+    half["paper"].x = half["paper"].x.half()
+    costs = {"uncached": step_costs(data, {"cache_size": 0}, 2), "half": step_costs(half, {"cache_size": 0}, 2)}
+    for model in ("rgcn", "rgat", "hgt"):
+        costs[model] = step_costs(data, {"model": model, "cache_size": "50MB"}, 1)
+        costs[model, "wide"] = step_costs(wide, {"model": model, "cache_size": "10MB"}, 1)
+    return costs
 
 
-def test_a_cache_and_half_precision_features_spare_host_device_traffic():
-    ((uncached, cached),), ((half,),) = (run_ranks(1, bytes_across, half) for half in (False, True))
-    assert cached <= 0.6 * uncached
-    assert half < 0.85 * uncached
+def test_what_a_step_costs_a_device():
+    (costs,) = run_ranks(1, costs_of_steps)
+    assert costs["rgcn"]["bytes"] <= 0.6 * costs["uncached"]["bytes"]
+    assert costs["half"]["bytes"] < 0.85 * costs["uncached"]["bytes"]
+    for model, operations in (("rgcn", 200), ("rgat", 350), ("hgt", 600)):
+        assert costs[model]["uploads"] <= 10
+        assert 100 < costs[model]["operations"] <= operations
+        assert costs[model, "wide"]["peak"] <= 1.5 * costs["rgcn", "wide"]["peak"]
+
+
+def in_small_chunks(*arguments):
+    projected.CHUNK_VALUES = 20
+    return trace_cases(*arguments)
+
+
+def test_rows_are_projected_in_chunks(on_device):
+    (traces,) = on_device(1, in_small_chunks, lambda device: (["rgat, depth 2"], {"device": device}))
+    assert_same(expected("rgat, depth 2"), traces, "rgat, depth 2")
+
+
+def drop_in_layers(device):
+    """A device's sums differ between ranks, which must still get the same gradients, from the lazy call on."""
+    x, index = twins.batch(edges=60)
+    moved, found = [{key: value.to(device) for key, value in each.items()} for each in (x, index)], []
+    lazy = (twins.twins_of(kind, width=-1) for kind in ("sage", "gat", "gatv2", "transformer with a gate", "gin"))
+    for theirs, ours in (*lazy, twins.hgt_twins((list(twins.COUNTS), twins.RELATIONS))):
+        outcome = tree_map_only(torch.Tensor, lambda t: t.detach().cpu(), twins.outcome(ours.to(device), *moved))
+        theirs.load_state_dict({name: value.cpu() for name, value in ours.state_dict().items()})
+        assert_close(outcome, twins.outcome(theirs, x, index))
+        found.append(outcome[2])
+    return found
+
+
+def test_the_drop_in_on_a_device():
+    first, second = run_ranks(2, with_standin, drop_in_layers, "standin", make_group=False)
+    assert_close(first, second, rtol=0, atol=0)
+
+
+def run_out_of_memory(graph, folder):
+    from tests.support.standin_device import memory
+
+    memory.capacity = 20_000
+    with pytest.raises(torch.OutOfMemoryError) as caught:
+        train(graph, folder / "a", device="standin", quiet=True)
+    return caught.value.__notes__, heta_outcome("train", graph, "--out", folder / "b", "--device", "standin")
+
+
+def test_running_out_of_memory_gets_a_remedy(graph, tmp_path):
+    ((notes, (code, message)),) = run_ranks(1, run_out_of_memory, graph, tmp_path)
+    assert "--batch-size" in notes[0]
+    assert code == 1
+    assert re.fullmatch(r"Error: Out of memory. standin out of memory.*--batch-size.*\n", message)

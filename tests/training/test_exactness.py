@@ -42,6 +42,14 @@ def sets():
     return graphs.with_sets(graphs.academic())
 
 
+def bags_of_words():
+    """One type's features are mostly zero, and another's so wide that they are projected first."""
+    data, generator = graphs.academic(), torch.Generator().manual_seed(0)
+    data["paper"].x = torch.randn(40, 150, generator=generator) * (torch.rand(40, 150, generator=generator) < 0.03)
+    data["field"].x = torch.randn(9, 200, generator=generator) / 10
+    return data
+
+
 def sparse_relations():
     return graphs.add_task(graphs.knowledge(), "thing", torch.Generator().manual_seed(0))
 
@@ -101,6 +109,8 @@ SPLITTABLE = {
     "multi-label": (sets, {}),
     "multi-label, balanced": (sets, {"balance": True, "model": "hgt"}),
     "classification, balanced": (graphs.academic, {"balance": True}),
+    **{f"{model}, bags of words": (bags_of_words, {"model": model}) for model in ("rgcn", "rgat", "hgt")},
+    "GATv2 and Transformer": (bags_of_words, {"model": models.other_attention}),
     "all features": (featured, {}),
     "rows beside features": (featured, {"learn": ["paper", "field"]}),
     "rows beside half floats": (graphs.awkward, {"learn": "a.b", "model": "hgt"}),
@@ -130,6 +140,8 @@ UNSPLITTABLE = {
         for d, f in FANOUTS.items()
     },
     "unfused, awkward": (graphs.awkward, {"model": models.unfused_rgcn}),
+    "normalized, with self-loops": (graphs.academic, {"model": models.fused_but_whole}),
+    "unfused, bags of words": (bags_of_words, {"model": models.unfused_rgcn}),
     "mixed convs": (graphs.academic, {"model": models.mixed}),
     "time, unfused": (graphs.timed, TIME | {"model": models.unfused_rgcn}),
     "many links, unfused": (graphs.knowledge, LINKS | {"model": models.unfused_rgcn}),

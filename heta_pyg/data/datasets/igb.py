@@ -27,6 +27,8 @@ RELATIONS = (
     ("paper", "topic", "fos"),
 )
 OPTIONAL_RELATIONS = (("paper", "published", "journal"), ("paper", "venue", "conference"))
+# Those in which MLPerf uses them.
+SIZES_WITH_VENUES = ("large", "full")
 SEEDED_SPLIT_NOTE = "IGB ships no split, so the labelled papers are split 60/20/20 with a fixed seed."
 _LABEL_FILES = {"19": "node_label_19.npy", "2983": "node_label_2K.npy"}
 # In the full size, only this many papers at the start have labels.

@@ -23,6 +23,7 @@ from heta_pyg.data.datasets.scratch import stored
 from heta_pyg.data.edges import CSC, EdgeList, id_dtype
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
+from heta_pyg.data.sparse_matrix import Matrix
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import write_chunks
 
@@ -40,6 +41,9 @@ def prepare(dataset: Dataset, name: str, scratch: Path) -> Dataset:
 
 
 def _reverses(dataset: Dataset, scratch: Path) -> Dataset:
+    is_igb = dataset.about.get("benchmark") == igb.NAME
+    if is_igb and any(relation in dataset.graph.schema.edges for relation in igb.OPTIONAL_RELATIONS):
+        return _select(dataset, "Heta paper's IGB-HET", igb.NODE_TYPES, igb.NODE_TYPES, igb.RELATIONS)
     if "benchmark" in dataset.about:  # Its reader added them, and a partition of it may lack relations to check.
         return dataset
     edges = dataset.graph.edges
@@ -61,13 +65,14 @@ def _mag240m(dataset: Dataset, scratch: Path) -> Dataset:
     for relation in (("paper", "rev_writes", "author"), ("author", "affiliated_with", "institution")):
         source, _, destination = relation
         edges, count = listed(graph.edges[relation]), graph.schema.nodes[destination].count
-        write = partial(write_means, features=features[source], edges=edges, count=count)
+        write = partial(write_means, features=np.asarray(features[source]), edges=edges, count=count)
         features[destination] = stored(scratch / f"{digest}.{destination}-features.npy", write)
     return _with_cites(_with(selected, features=features), _undirected(listed(graph.edges[_CITES])))
 
 
 def _igbh(dataset: Dataset, scratch: Path) -> Dataset:
-    optional = [relation for relation in igb.OPTIONAL_RELATIONS if relation in dataset.graph.edges]
+    has_venues = dataset.about.get("size", "full") in igb.SIZES_WITH_VENUES
+    optional = [relation for relation in igb.OPTIONAL_RELATIONS if has_venues and relation in dataset.graph.edges]
     node_types = (*igb.NODE_TYPES, *(relation[2] for relation in optional))
     selected = _select(dataset, "IGBH", node_types, node_types, (*igb.RELATIONS, *optional))
     prepared = _with_mlperf_cites(selected, scratch, dataset.graph.digest)
@@ -124,7 +129,7 @@ def _select(
 def _with(
     dataset: Dataset,
     node_types: Sequence[NodeType] | None = None,
-    features: Mapping[NodeType, np.ndarray] | None = None,
+    features: Mapping[NodeType, Matrix] | None = None,
     edges: Mapping[EdgeType, EdgeList | CSC] | None = None,
 ) -> Dataset:
     """With a changed graph. It is a plain `Graph`, since a stored one would keep its old digest."""

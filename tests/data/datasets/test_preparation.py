@@ -146,12 +146,23 @@ def test_igbh_keeps_repeated_and_mutual_citations(tmp_path, loops):
     data = small_igb()
     if not loops:
         data[CITES].edge_index = remove_self_loops(data[CITES].edge_index)[0]
-    read = read_benchmark("igb-het", write_igb(data, tmp_path))
+    read = read_benchmark("igb-het", write_igb(data, tmp_path, "large"))
     symmetric = from_heterodata(as_mlperf(data))
     for given in (read, from_heterodata(data), symmetric):
         dataset = prepare(given, "igbh", tmp_path / "scratch")
         assert_same_graph(dataset, as_mlperf(data))
         assert any("undirected already" in note for note in dataset.notes) == (given is symmetric)
+
+
+@pytest.mark.parametrize(
+    ("size", "setting", "has_venues"),
+    [("small", "igbh", False), ("medium", "igbh", False), ("large", "igbh", True), ("large", "reverses", False)],
+)
+def test_journals_and_conferences_are_used_where_the_published_setting_has_them(tmp_path, size, setting, has_venues):
+    dataset = prepare(read_benchmark("igb-het", write_igb(small_igb(), tmp_path, size)), setting, tmp_path / "scratch")
+    assert len(dataset.graph.schema.nodes) == (6 if has_venues else 4)
+    assert len(dataset.graph.edges) == (11 if has_venues else 7)
+    assert any("'journal'" in note for note in dataset.notes) != has_venues
 
 
 def test_igbh_draws_mlperfs_split_unless_one_is_saved(tmp_path, monkeypatch):
