@@ -103,7 +103,7 @@ RECIPES = {
     ),
     "relbench": Recipe(
         {"model": "heta_pyg.models:NormedRGCN", "preferred_metric": "mae", "temporal_strategy": "uniform"}
-        | {"fanout": (32, 8), "hidden": 64, "dropout": 0.2, "batch_size": 512, "lr": 0.003, "epochs": 10}
+        | {"fanout": (32, 8), "hidden": 64, "dropout": 0.0, "batch_size": 512, "lr": 0.003, "epochs": 10}
     ),
     "heta-paper": Recipe(
         _TWO_SMALL_LAYERS | {"prepare": "reverses", "heads": 4}, by_benchmark={"igb-het": {"batch_size": 4096}}

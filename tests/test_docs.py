@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 
+import numpy as np
 import pytest
 
 import heta_pyg.tasks
@@ -40,6 +41,30 @@ def test_the_readmes_first_example_answers_for_a_later_row(tmp_path, monkeypatch
         else:
             subprocess.run(line, shell=True, check=True)
     assert re.fullmatch(r"id,prediction,probability\nrookie01,[a-z ]+,0\.\d+\n", (tmp_path / "later.csv").read_text())
+
+
+def test_the_example_of_churn_learns_from_the_last_orders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, rng = (ROOT / "docs/time.md").read_text(), np.random.default_rng(0)
+    (tmp_path / "graph.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
+    first, ends, names = np.datetime64("2024-01-01"), rng.integers(20, 400, 150), [f"c{n}" for n in range(150)]
+    orders = [
+        (name, first + day, 9.5 + day % 3) for name, end in zip(names, ends, strict=True) for day in range(0, end, 9)
+    ]
+    asked = [
+        (name, first + day, end < day) for name, end in zip(names, ends, strict=True) for day in range(30, 330, 30)
+    ]
+    for file, columns, rows in (
+        ("customers.csv", "customer,joined,country", [(name, first, rng.choice(["de", "fr"])) for name in names]),
+        ("orders.csv", "customer,placed,amount", orders),
+        ("churn.csv", "customer,asked_on,churned", asked),
+        ("today.csv", "id,time", [("c17", "2026-01-01")]),
+    ):
+        (tmp_path / file).write_text("\n".join([columns, *(",".join(map(str, row)) for row in rows)]))
+    for line in re.findall(r"^heta (.*)", page, re.MULTILINE):
+        run_heta(*line.split(), *["--epochs", 15] * line.startswith("train"))
+    assert result(tmp_path / "run")["test"]["roc_auc"] > 0.95
+    assert re.search(r"c17,2026-01-01.*,True,", (tmp_path / "answers.csv").read_text())
 
 
 def train_in(folder):

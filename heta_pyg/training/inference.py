@@ -163,7 +163,7 @@ class Inference:
         h = self.model.run_layer(x, block)
         inputs = layers.inputs(0, {root: ids} if root in self.feed.sampler.part.rows else {})
         vectors = self.model.node_vectors(inputs, h, block, {root: ids})
-        prepared = self.model.pair_head.decoder.prepare(vectors[root]) if vectors else torch.zeros(0, 0)
+        prepared = self.model.pair_head.decoder.prepare(vectors[root].detach()) if vectors else torch.zeros(0, 0)
         return ids, prepared, prepared
 
     def _evaluating(self, chunks: Iterator[_Chunk]) -> Iterator[_Chunk]:

@@ -22,9 +22,10 @@ from heta_pyg.training.summary import count_parameters
 
 
 class Timings:
-    """The seconds of each step that this process took, whole and by stage."""
+    """The seconds of each step that this process took, whole and by stage, and of all with evaluations and saving."""
 
     def __init__(self) -> None:
+        self.training = 0.0
         self.steps: list[float] = []
         self.stages: dict[str, list[float]] = {}
 
@@ -80,6 +81,7 @@ def _facts(engine: Engine, steps: int, timings: Timings) -> dict[str, Any]:
         "device": engine.device.type,
         "steps": steps,
         "step_seconds": statistics.median(timings.steps) if timings.steps else None,
+        "training_seconds": timings.training,
         # Without the first step, which may have compiled kernels.
         "stage_seconds": {stage: statistics.fmean(spent[1:] or spent) for stage, spent in timings.stages.items()},
         "cache": [{"rank": rank, **entry} for rank, entries in enumerate(caches) for entry in entries],

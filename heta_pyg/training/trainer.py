@@ -73,6 +73,7 @@ class Trainer:
         if not self.options.no_eval and all(entry.step != self.step for entry in self.checkpoint.evaluations):
             self._evaluate(scheduled=False)
         saver.save(self.step)
+        self.timings.training = time.perf_counter() - started
         result, report = conclude(self.engine, self.folder, self.checkpoint, self._best, self.timings)
         if self._board and report:
             self._board.finish(report)

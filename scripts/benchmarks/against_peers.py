@@ -1,11 +1,14 @@
 """The studies that run us and a peer in turn. Each returns Markdown."""
 
+import json
 import shutil
 import statistics
+import sys
 from collections.abc import Sequence
 
 from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure
 from scripts.benchmarks.page import chart, spread, table
+from scripts.benchmarks.peers.workload import EPOCHS
 
 CHARTS = ROOT / "docs" / "charts"
 _PEERS = {"rgcn": ("R-GCN", "DGL"), "rgat": ("R-GAT", "DGL"), "hgt": ("HGT", "PyG")}
@@ -67,14 +70,15 @@ def two_hosts(bench: Bench) -> str:
     for _ in range(bench.repeats):
         ours.append(bench.ours_on_hosts(2, "1gbit", folder))
         theirs.append(bench.distdgl_on_hosts("1gbit", metis))
+    halved = bench.ours_on_hosts(2, "1gbit", folder, "--precision", "bf16")["link_bytes"]
     traffic = f"{median(ours, 'link_bytes') / 1e6:.1f} / {median(theirs, 'link_bytes') / 1e6:.1f}"
-    header = "our s a step", "DistDGL's s a step", "times as fast", "MB a step, ours / DistDGL's"
+    header = "our s a step", "DistDGL's s a step", "times as fast", "MB a step, ours / DistDGL's", "ours under bf16"
     bars = {"heta_pyg": median(ours, "seconds"), "DistDGL": median(theirs, "seconds")}
     own, peer = costs.values()
     partitioning = [[name, f"{cost['wall']:.1f}", f"{cost['peak'] / 1e9:.2f}"] for name, cost in costs.items()]
     partitioning.append(["ratio", f"{own['wall'] / peer['wall']:.3f}", f"{own['peak'] / peer['peak']:.2f}"])
     sections = (
-        table(header, [[*_times(ours, theirs), traffic]]),
+        table(header, [[*_times(ours, theirs), traffic, f"{halved / 1e6:.1f}"]]),
         chart(CHARTS / "two-hosts.svg", "Seconds a step, R-GCN on two hosts at 1 Gbit/s", bars),
         table(("two parts, start to exit", "seconds", "peak GB"), partitioning),
     )
@@ -89,9 +93,46 @@ def shapes(bench: Bench) -> str:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
         ours = bench.ours(parts, option, value, steps=6)
         theirs = bench.peer("dgl", bench.graph(), option, value, "--steps", 3)
-        reordered = bench.peer("dgl", bench.graph(), option, value, "--steps", 3, "--aggregate-first")
         _same_work(ours, theirs)
-        times = *_times([ours], [theirs]), *_times([ours], [reordered])[1:]
-        rows.append([f"`{option} {value}`", f"{ours['input_nodes']:,.0f}", *times])
-    header = "R-GCN with", "input nodes", "our s a step", "DGL's", "ratio", "DGL's, aggregating first", "ratio"
-    return table(header, rows)
+        rows.append([f"`{option} {value}`", f"{ours['input_nodes']:,.0f}", *_times([ours], [theirs])])
+    return table(("R-GCN with", "input nodes", "our s a step", "DGL's", "times as fast"), rows)
+
+
+def links(bench: Bench) -> str:
+    options = "--target", "author:writes:paper", "--fanout", "25,20", "--negatives", 1024
+    ours, theirs = [], []
+    for _ in range(bench.repeats):
+        ours.append(bench.ours(bench.graph(), *options, steps=12))
+        theirs.append(bench.peer("dgl_links", bench.graph(), "--steps", 6))
+        _same_work(ours[-1], theirs[-1])
+    return table(("our s a step", "DGL's", "times as fast"), [_times(ours, theirs)])
+
+
+def small_graph(bench: Bench) -> str:
+    """HGB's DBLP. Our time is that of the whole run from its first step on, divided by the epochs."""
+    graph, run, ours, theirs = bench.work / "dblp.pt", bench.work / "dblp", [], []
+    measure([sys.executable, "-m", "scripts.benchmarks.graphs", "dblp", graph, bench.root])
+    for seed in range(bench.repeats):
+        options = "--epochs", EPOCHS, "--seed", seed, "--device", "cpu", "--out", run, "--overwrite"
+        measure([*HETA, "train", graph, *options])
+        result = json.loads((run / "result.json").read_text())
+        ours.append(result | {"seconds": result["training_seconds"] / EPOCHS})
+        theirs.append(bench.peer("whole_graph", graph))
+    accuracies = (spread(each["test_accuracy"] for each in runs) for runs in (ours, theirs))
+    header = "our s an epoch", "PyG's", "times as fast", "our test accuracy", "PyG's"
+    return table(header, [[*_times(ours, theirs), *accuracies]])
+
+
+def drop_in(bench: Bench) -> str:
+    ratios = measure([sys.executable, "-m", "scripts.benchmarks.layers"])["ratios"]
+    sizes = (f"{int(edges):,} edges" for edges in ratios["SAGEConv"])
+    layers = table(("layer", *sizes), [[name, *(f"{r:.2f}" for r in own.values())] for name, own in ratios.items()])
+    torchrun = "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", 2
+    rows, one_thread = [], {"OMP_NUM_THREADS": "1"}
+    for name, conv in (("SAGEConv", "sage"), ("GATv2Conv", "gatv2")):
+        script = "-m", "scripts.benchmarks.drop_in", bench.graph(), "--conv", conv
+        theirs = measure([sys.executable, *script, "pyg", "--steps", 2], one_thread)["seconds"]
+        one, two = (measure([sys.executable, *way, *script, "ours"], one_thread)["seconds"] for way in ((), torchrun))
+        rows.append([name, *(f"{value:.2f}" for value in (theirs, one, theirs / one, two, one / two))])
+    header = "script with", "PyG's s a step", "ours", "times as fast", "ours on two ranks", "times as fast as one"
+    return f"{layers}\n\n{table(header, rows)}"

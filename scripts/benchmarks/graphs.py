@@ -1,6 +1,6 @@
-"""Synthetic graphs: `python -m scripts.benchmarks.graphs mag OUT.pt [SCALE]`, or `relations OUT.pt [DEGREE]`.
+"""Graphs to time: `python -m scripts.benchmarks.graphs mag OUT.pt SCALE`, `relations OUT.pt DEGREE` and so on.
 
-Degrees are skewed and labels are random, so they measure speed and memory, never accuracy.
+All but DBLP are synthetic, with skewed degrees and random labels, so they measure speed and memory, never accuracy.
 """
 
 import sys
@@ -46,6 +46,30 @@ def with_wide_features(scale: float = 1.0) -> HeteroData:
     return data
 
 
+def with_years(scale: float = 1.0) -> HeteroData:
+    data = mag_shaped(scale)
+    data["paper"].time = torch.from_numpy(np.random.default_rng(1).integers(2010, 2020, data["paper"].num_nodes))
+    return data
+
+
+def dblp(root: str) -> HeteroData:
+    """HGB's, as our reader gives it, for the peers."""
+    from heta_pyg.data.datasets import read_benchmark
+
+    dataset, data = read_benchmark("hgb:dblp", root), HeteroData()
+    graph, labels = dataset.graph, dataset.labels
+    for node_type, nodes in graph.schema.nodes.items():
+        data[node_type].num_nodes = nodes.count
+    for node_type, matrix in graph.features.items():
+        data[node_type].x = torch.tensor(matrix)
+    for relation in graph.edges:
+        data[relation].edge_index = torch.from_numpy(np.stack(graph.ends(relation)))
+    data[dataset.target].y = torch.tensor(labels.values).long()
+    for split, ids in (labels.splits or {}).items():
+        data[dataset.target][f"{split}_idx"] = torch.tensor(ids).long()
+    return data
+
+
 def many_relations(degree: float = 22) -> HeteroData:
     """Like Freebase: eight types without features, and 64 relations. A node has `degree` neighbors in all."""
     rng, data, nodes = np.random.default_rng(0), HeteroData(), 200_000
@@ -73,6 +97,6 @@ def _with_task(data: HeteroData, rng: np.random.Generator, classes: int) -> Hete
 
 
 if __name__ == "__main__":
-    kind, path, *size = sys.argv[1:]
-    makers = {"mag": mag_shaped, "wide": with_wide_features, "relations": many_relations}
-    torch.save(makers[kind](*map(float, size)), path)
+    kind, path, size = sys.argv[1:]
+    makers = {"mag": mag_shaped, "wide": with_wide_features, "timed": with_years, "relations": many_relations}
+    torch.save(dblp(size) if kind == "dblp" else makers[kind](float(size)), path)

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -131,5 +132,39 @@ def sehgnn(bench: Bench) -> str:
     return table(header, [[*times, *(f"{whole[name] / 1e9:.1f}" for name in ("peak", "anonymous"))]])
 
 
+def second_rank(bench: Bench) -> str:
+    rows = []
+    for model, name in (("rgcn", "R-GCN"), ("rgat", "R-GAT")):
+        runs = [
+            [bench.ours(bench.graph(), "--model", model, "--ranks", ranks, steps=40)["seconds"] for ranks in (1, 2)]
+            for _ in range(bench.repeats)
+        ]
+        rows.append([name, *map(spread, zip(*runs, strict=True)), spread((two / one for one, two in runs), 2)])
+    return table(("model", "one rank of two threads, s a step", "two ranks of one thread", "ratio"), rows)
+
+
+def with_time(bench: Bench) -> str:
+    graph = bench.graph(kind="timed")
+    plain, timed = (
+        measure([sys.executable, "-m", "scripts.benchmarks.per_edge", graph, *more]) for more in ((), ("time",))
+    )
+    rows = [
+        [name, f"{run['edges']:,.0f}", f"{run['seconds']:.3f}", f"{1e9 * run['seconds'] / run['edges']:.0f}"]
+        for name, run in (("without time", plain), ("with a year on each paper", timed))
+    ]
+    return table(("R-GCN", "sampled edges", "s a step", "ns an edge"), rows)
+
+
 def start_up(bench: Bench) -> str:
-    return f"`heta --help` takes {spread((measure([*HETA, '--help'])['wall'] for _ in range(5)), 2)} s."
+    """From the start of the process to the end of the first step. Cold is with no kernel compiled yet."""
+    rows = []
+    for name, data in (("the demo's tables", "demo"), ("the mag-shaped partition", bench.parts())):
+        with tempfile.TemporaryDirectory() as kernels:
+            run, seconds = bench.work / "started", []
+            for _ in ("cold", "warm"):
+                started, options = time.time(), ("--max-steps", 1, "--no-eval", "--out", run, "--overwrite")
+                measure([*HETA, "train", data, "--device", "cpu", *options], {"NUMBA_CACHE_DIR": kernels})
+                seconds.append(f"{(run / 'steps.jsonl').stat().st_mtime - started:.1f}")
+        rows.append([name, *seconds])
+    helping = f"`heta --help` takes {spread((measure([*HETA, '--help'])['wall'] for _ in range(5)), 2)} s."
+    return f"{table(('to the end of the first step', 'cold, s', 'warm, s'), rows)}\n\n{helping}"

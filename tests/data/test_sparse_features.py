@@ -30,7 +30,9 @@ def test_a_sparse_x_gives_the_dense_ones_run(tmp_path, form, options):
     for name, data in (("dense", with_words()), ("sparse", with_words(FORMS[form]))):
         train(data, tmp_path / name, **OPTIONS | options)
     assert losses(tmp_path / "sparse") == pytest.approx(losses(tmp_path / "dense"), rel=1e-9)
-    np.testing.assert_allclose(*(predict(tmp_path / name, details=True).distribution for name in ("dense", "sparse")), atol=1e-6)
+    np.testing.assert_allclose(
+        *(predict(tmp_path / name, details=True).distribution for name in ("dense", "sparse")), atol=1e-6
+    )
 
 
 def train_from(data, folder):

@@ -1,3 +1,4 @@
+import json
 import re
 import sys
 
@@ -37,13 +38,11 @@ def test_drop_in_example_is_plain_pyg_but_for_the_import(tmp_path):
 
 def test_benchmark_reads_as_many_nodes_on_both_sides(tmp_path):
     pytest.importorskip("torch_sparse")
-    process = run_python(
-        ROOT / "scripts" / "benchmarks" / "drop_in.py", saved(academic(), tmp_path / "g.pt"), "--steps", 1
-    )
-    assert process.returncode == 0, process.stderr
-    theirs, ours = re.findall(r"(\d+) nodes a batch", process.stdout)
-    assert theirs == ours
-    assert "ratio: " in process.stdout
+    data = academic()
+    data["paper"].x = data["paper"].x.repeat(1, 16)
+    script = "-m", "scripts.benchmarks.drop_in", saved(data, tmp_path / "g.pt")
+    theirs, ours = (run_python(*script, library, "--steps", 1, cwd=ROOT) for library in ("pyg", "ours"))
+    assert json.loads(theirs.stdout)["input_nodes"] == json.loads(ours.stdout)["input_nodes"]
 
 
 THREADS_AT_EXIT = """

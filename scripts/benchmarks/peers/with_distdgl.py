@@ -13,8 +13,8 @@ from typing import Any
 import dgl
 import torch
 import torch.nn.functional as F
-from dgl.nn import GraphConv, HeteroGraphConv
 
+from scripts.benchmarks.peers.dgl_model import Layer
 from scripts.benchmarks.peers.workload import BATCH, DROPOUT, EMBED, FANOUTS, HIDDEN, LR, TARGET, WARM_UP
 
 STEPS, CLASSES = 10, 349
@@ -27,16 +27,6 @@ def partition(path: str, folder: str) -> None:
         graph.nodes[TARGET].data[key] = data[TARGET][key]
     del data
     dgl.distributed.partition_graph(graph, "mag", 2, folder, part_method="metis")
-
-
-class Layer(torch.nn.Module):
-    def __init__(self, graph: Any, dim_in: int, dim_out: int) -> None:
-        super().__init__()
-        self.conv = HeteroGraphConv({e: GraphConv(dim_in, dim_out, "right", bias=False) for e in graph.etypes})
-        self.roots = torch.nn.ModuleDict({t: torch.nn.Linear(dim_in, dim_out) for t in graph.ntypes})
-
-    def forward(self, block: Any, x: dict[str, Any]) -> dict[str, Any]:
-        return {t: h + self.roots[t](x[t][: len(h)]) for t, h in self.conv(block, x).items() if len(h)}
 
 
 class Model(torch.nn.Module):

@@ -9,7 +9,7 @@ from typing import Any
 
 TARGET, HIDDEN, EMBED, HEADS, BATCH, LR, DROPOUT = "paper", 64, 128, 4, 1024, 0.01, 0.5
 FANOUTS = [25, 20]  # For each relation, first hop first.
-WARM_UP, STEPS = 3, 12
+WARM_UP, STEPS, EPOCHS = 3, 12, 30
 
 
 def arguments() -> argparse.Namespace:
@@ -19,7 +19,6 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--hidden", type=int, default=HIDDEN)
     parser.add_argument("--fanout", type=lambda text: list(map(int, text.split(","))), default=FANOUTS)
-    parser.add_argument("--aggregate-first", action="store_true", help="for DGL's R-GCN")
     return parser.parse_args()
 
 
