@@ -1,6 +1,6 @@
 """Input rows that stay where they are stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.sparse_rows import SparseRows
-from heta_pyg.kernels.gather import take_rows
+from heta_pyg.kernels.gather import Spread, spread_rows, take_rows
 
 
 @dataclass(eq=False)
@@ -18,7 +18,8 @@ class Rows:
     """The matrix `stored[ids, :width]`, not copied: fused kernels read it in place.
 
     Attributes:
-        learned: Whether backward passes add up a gradient in `grad`, as they would for a leaf tensor.
+        learned: Whether backward passes add up a gradient, as they would for a leaf tensor.
+        pending, of_first_rows: What is still to be added to `grad`. An update can sum those as it goes.
     """
 
     stored: np.ndarray
@@ -27,6 +28,8 @@ class Rows:
     dtype: torch.dtype
     learned: bool = False
     grad: Tensor | None = None
+    pending: list[Spread] = field(default_factory=list)
+    of_first_rows: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +56,14 @@ class Rows:
 
     def gradient(self) -> Tensor:
         grad, filled = self.gradient_buffer()
-        return grad if filled else grad.zero_()
+        while self.pending:
+            spread_rows(grad.numpy(), self.pending.pop(), add=filled)
+            filled = True
+        grad = grad if filled else grad.zero_()
+        if self.of_first_rows is not None:
+            grad[: len(self.of_first_rows)] += self.of_first_rows
+            self.of_first_rows = None
+        return grad
 
 
 Input = Tensor | Rows | SparseRows
@@ -62,8 +72,9 @@ Input = Tensor | Rows | SparseRows
 class _Take(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, rows: Rows, index: slice | Tensor) -> Tensor:
-        ctx.rows, ctx.index = rows, index
-        ids = rows.ids[index if isinstance(index, slice) else index.numpy()]
+        # Kernels check no index, so NumPy turns a user's, which may be a mask or negative, into places.
+        ctx.rows, ctx.places = rows, index if isinstance(index, slice) else np.arange(len(rows))[index.numpy()]
+        ids = rows.ids[ctx.places]
         out = torch.empty(len(ids), rows.width, dtype=rows.dtype)
         take_rows(out.numpy(), rows.stored, ids)
         return out
@@ -71,8 +82,12 @@ class _Take(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, None, None]:
-        if isinstance(ctx.index, slice):
-            ctx.rows.gradient()[ctx.index] += grad
+        rows, places = ctx.rows, ctx.places
+        if isinstance(places, slice) and places == slice(0, len(grad)) and rows.of_first_rows is None:
+            rows.of_first_rows = grad
         else:
-            ctx.rows.gradient().index_add_(0, ctx.index, grad)
+            places = np.arange(*places.indices(len(rows))) if isinstance(places, slice) else places
+            rows.pending.append(
+                Spread(grad.numpy(), np.arange(len(grad) + 1), places, grad.new_ones(len(grad)).numpy())
+            )
         return None, None, None

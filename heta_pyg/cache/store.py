@@ -75,6 +75,7 @@ class InputStore:
     Attributes:
         tiered: Whether there is a fast tier: the device, or on the CPU a cache in RAM over files.
         tiers: By node type. Where a type has learned rows beside its features, those have a name of their own.
+        sparse: The features that are mostly zero, which have no tiers, with their nodes.
     """
 
     def __init__(
@@ -100,7 +101,7 @@ class InputStore:
         self.tables = self._make_tables(scratch if self.tiered and device.type == "cpu" else None)
         held = placement.part(ranks.rank).rows
         self.tiers: dict[str, Tiers] = {}
-        self._sparse: dict[str, tuple[SparseMatrix, range]] = {}
+        self.sparse: dict[str, tuple[SparseMatrix, range]] = {}
         for node_type, rows in held.items():
             if node_type in self.tables:
                 self.tiers[node_type] = self.tables[node_type]
@@ -109,8 +110,8 @@ class InputStore:
 
     def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
         """Start a read. Every rank must call this, move the result to the device, and then call `read`."""
-        sparse = {t: self._sparse_rows(t, some) for t, some in ids.items() if stage and t in self._sparse}
-        by_tiers = {t: some for t, some in ids.items() if t not in self._sparse}
+        sparse = {t: self._sparse_rows(t, some) for t, some in ids.items() if stage and t in self.sparse}
+        by_tiers = {t: some for t, some in ids.items() if t not in self.sparse}
         by_tiers |= {name: ids[t] for t, name in self._beside.items() if t in ids}
         asked = owners.ask(ranks, self._owners, self._through_owners, by_tiers) if self._through_owners else {}
         request = Request(ids, by_tiers, asked, sparse)
@@ -147,7 +148,11 @@ class InputStore:
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Input], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
         for node_type in self._learned:
-            own = ids.get(node_type, np.empty(0, np.int64)), self.gradient_of(inputs.get(node_type))
+            rows, is_alone = inputs.get(node_type), node_type not in self._on_several_ranks and self._times is None
+            if is_alone and not adam.dense and isinstance(rows, Rows) and self._is_pending(node_type, rows):
+                self.tables[node_type].update_from(rows, adam)
+                continue
+            own = ids.get(node_type, np.empty(0, np.int64)), self.gradient_of(rows)
             pieces = [own if self._times is None else owners.add_repeats(*own)]
             if node_type in self._on_several_ranks:
                 peers = self.placement.with_same_rows(node_type, self.ranks.rank)
@@ -176,6 +181,10 @@ class InputStore:
         yield
         for tiers, hits, reads in counts:
             tiers.hits, tiers.reads = hits, reads
+
+    def _is_pending(self, node_type: NodeType, rows: Rows) -> bool:
+        """Whether the rows were read in place, and nothing has written out their gradient."""
+        return bool(rows.pending) and rows.grad is None and rows.stored is self.tables[node_type].slow
 
     def _without_the_future(self, request: Request, inputs: Mapping[NodeType, Input]) -> dict[NodeType, Input]:
         """A seed that is asked about before its own time has no features yet."""
@@ -214,12 +223,12 @@ class InputStore:
     def _hold_features(self, name: str, matrix: Matrix, rows: range) -> None:
         is_only_input = name not in self._beside.values() and not self._is_streamed
         if is_only_input and (sparse := SparseMatrix.if_mostly_zero(matrix)) is not None:
-            self._sparse[name] = sparse, rows
+            self.sparse[name] = sparse, rows
         else:
             self.tiers[name] = Tiers(matrix, rows, matrix.shape[1], self.device)
 
     def _sparse_rows(self, node_type: NodeType, ids: np.ndarray) -> SparseRows:
-        matrix, held = self._sparse[node_type]
+        matrix, held = self.sparse[node_type]
         return SparseRows(matrix[ids - held.start], self.dtype, self.device)
 
     def _make_tables(self, folder: Path | None) -> dict[NodeType, Table]:

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from heta_pyg.cache.rows import Rows
 from heta_pyg.cache.tiers import Split, Tiers
 from heta_pyg.devices import send_together
 from heta_pyg.kernels.adam import Adam
-from heta_pyg.kernels.gather import take_rows
+from heta_pyg.kernels.gather import Spread, take_rows
 
 
 class Table(Tiers):
@@ -44,6 +45,13 @@ class Table(Tiers):
             elif adam.dense:
                 self._update_fast(split.slots.to(self.device), grad[:0], adam)
         adam.apply(self.slow, places, grad.cpu().numpy(), self.steps)
+
+    def update_from(self, rows: Rows, adam: Adam) -> None:
+        """The same with sparse Adam, for rows that were read in place and whose gradient is still `pending`."""
+        self.steps += 1
+        spread = Spread.joined(rows.pending)
+        first = spread.grad[:0] if rows.of_first_rows is None else rows.of_first_rows.numpy()
+        adam.apply_spread(self.slow, rows.ids, spread, first, self.steps)
 
     def state(self) -> np.ndarray:
         """`[rows, 3 * width]`: the slow tier, brought up to date. After writing to it, call `reload`."""

@@ -16,7 +16,7 @@ from heta_pyg.data.real_arrays import real_array
 from heta_pyg.data.schema import EdgeType, NodeIds, NodeType, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.csc import offsets
-from heta_pyg.kernels.sample import draw_places, draw_weighted, read_places
+from heta_pyg.kernels.sample import draw_places, draw_weighted, list_bounds, read_places
 from heta_pyg.kernels.times import visible
 
 # What a homogeneous graph's nodes and edges are called here.
@@ -87,8 +87,7 @@ class GraphLists:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`indptr`, the sources and the edges' ids. `rows` tell the draws apart."""
         lists, replace = self.lists[relation], self.rule.replace
-        starts = lists.indptr[nodes]
-        degrees = lists.indptr[nodes + 1] - starts
+        starts, degrees = list_bounds(lists.indptr, nodes)
         if lists.times is not None:
             degrees, _ = visible(starts, degrees, lists.times, moments)
             if self.rule.temporal_strategy == "last" and fanout >= 0:

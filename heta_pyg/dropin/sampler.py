@@ -127,7 +127,7 @@ class SubgraphSampler(BaseSampler):
         try:
             numbering = self._spare_numberings.pop()
         except IndexError:
-            numbering = Numbering(self.graph.counts)
+            numbering = Numbering(self.graph.counts, by_appearance=True)
         numbered = numbering.number(nodes, found)
         self._spare_numberings.append(numbering)
         return numbered

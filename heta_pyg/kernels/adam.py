@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import TASKS, even_share, frozen, inlined, parallel
-from heta_pyg.kernels.memory import prefetch_row
+from heta_pyg.kernels.csc import transpose
+from heta_pyg.kernels.gather import Spread, sum_list
+from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, parallel
+from heta_pyg.kernels.memory import aligned, prefetch_row
+
+_ROWS_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,14 @@ class Adam:
         else:
             _update_some(thirds, frozen(ids), frozen(grad), settings)
 
+    def apply_spread(self, state: np.ndarray, ids: np.ndarray, spread: Spread, first: np.ndarray, step: int) -> None:
+        """The sparse step, in which each row's gradient is summed just before it is used. The first rows add `first`."""
+        width = spread.grad.shape[1]
+        by_row, sources = transpose(spread.indptr, spread.ids, len(ids))
+        inputs = map(frozen, (ids, by_row, sources, spread.grad, spread.scale, first))
+        sums, settings = aligned((TASKS, width), state.dtype), np.array(self.settings(step), state.dtype)
+        _sum_and_update(state.reshape(-1, width), sums, *inputs, settings)
+
 
 @inlined
 def _update_row(thirds: np.ndarray, row: int, grad: np.ndarray, place: int, settings: np.ndarray) -> None:
@@ -53,8 +65,31 @@ def _update_some(thirds: np.ndarray, ids: np.ndarray, grad: np.ndarray, settings
         first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
             for third in range(3):
-                prefetch_row(thirds, 3 * ids[min(i + 2, len(ids) - 1)] + third, grad.shape[1])
+                prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
             _update_row(thirds, ids[i], grad, i, settings)
+
+
+@parallel
+def _sum_and_update(
+    thirds: np.ndarray,
+    sums: np.ndarray,
+    ids: np.ndarray,
+    indptr: np.ndarray,
+    sources: np.ndarray,
+    grad: np.ndarray,
+    scale: np.ndarray,
+    of_first_rows: np.ndarray,
+    settings: np.ndarray,
+) -> None:
+    for task in prange(TASKS):
+        first, last = balanced_share(indptr, task, TASKS)
+        for i in range(first, last):
+            for third in range(3):
+                prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
+            sum_list(sums, np.int64(task), False, grad, sources, indptr[i], indptr[i + 1], scale, -1)
+            for channel in range(grad.shape[1] if i < len(of_first_rows) else 0):
+                sums[task, channel] += of_first_rows[i, channel]
+            _update_row(thirds, ids[i], sums, np.int64(task), settings)
 
 
 @parallel

@@ -3,12 +3,33 @@
 A matrix may be wider than the output, in which case its first columns are read. Indices are not checked here.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.csc import group_places, transpose
-from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, parallel
+from heta_pyg.kernels.csc import group_places, offsets, transpose
+from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, parallel
 from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
+from heta_pyg.kernels.vectors import WIDE_LANES, add_product, load, splat, store, wide_zeros_for
+
+
+class Spread(NamedTuple):
+    """A gradient that is not yet written out: the rows `ids[indptr[i]:indptr[i + 1]]` each get `scale[i] * grad[i]`."""
+
+    grad: np.ndarray
+    indptr: np.ndarray
+    ids: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def joined(cls, spreads: Sequence["Spread"]) -> "Spread":
+        if len(spreads) == 1:
+            return spreads[0]
+        grads, indptrs, ids, scales = zip(*spreads, strict=True)
+        indptr = offsets(np.concatenate(list(map(np.diff, indptrs))))
+        return cls(np.concatenate(grads), indptr, np.concatenate(ids), np.concatenate(scales))
 
 
 def take_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray | None = None) -> None:
@@ -16,18 +37,23 @@ def take_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarr
     _take(out, readable(matrix), frozen(ids), frozen(np.empty(0, np.int64) if to is None else to))
 
 
+def take_ids(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`values[places]` on all threads."""
+    out = np.empty(len(places), np.int64)
+    _take_ids(out, frozen(values), frozen(places))
+    return out
+
+
 def sum_rows(out: np.ndarray, matrix: np.ndarray, indptr: np.ndarray, ids: np.ndarray, scale: np.ndarray) -> None:
     """`out[i] = scale[i] * matrix[ids[indptr[i]:indptr[i + 1]]].sum(0)`."""
     _sum(out, readable(matrix), frozen(indptr), frozen(ids), frozen(scale), False, False)
 
 
-def spread_rows(
-    out: np.ndarray, grad: np.ndarray, indptr: np.ndarray, ids: np.ndarray, scale: np.ndarray, add: bool
-) -> None:
+def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
     """The backward pass of `sum_rows`, added to `out` or written over it."""
     # Regrouped by source, each row is written once and by one thread.
-    by_source, rows = transpose(indptr, ids, len(out))
-    _sum(out, readable(grad), frozen(by_source), frozen(rows), frozen(scale), True, add)
+    by_source, rows = transpose(spread.indptr, spread.ids, len(out))
+    _sum(out, readable(spread.grad), frozen(by_source), frozen(rows), frozen(spread.scale), True, add)
 
 
 def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> None:
@@ -74,16 +100,52 @@ def _sum(
     scale_is_by_id: bool,
     add: bool,
 ) -> None:
-    width = out.shape[1]
     for task in prange(TASKS):
         first, last = balanced_share(indptr, task, TASKS)
         for i in range(first, last):
-            if not add:
-                for channel in range(width):
-                    out[i, channel] = 0
-            for edge in range(indptr[i], indptr[i + 1]):
+            sum_list(out, i, add, matrix, ids, indptr[i], indptr[i + 1], scale, -1 if scale_is_by_id else i)
+
+
+@inlined
+def sum_list(
+    out: np.ndarray,
+    row: int,
+    add: bool,
+    matrix: np.ndarray,
+    ids: np.ndarray,
+    begin: int,
+    end: int,
+    scale: np.ndarray,
+    place: int,
+) -> None:
+    """`out[row]` gets the sum of `matrix[ids[begin:end]]`, each times `scale[place]`, or with -1 `scale[id]`."""
+    width, zero = out.shape[1], wide_zeros_for(out)
+    whole = width - width % WIDE_LANES
+    # Two vectors at a time stay in registers. Where only one is left, it is taken twice.
+    for left in range(0, whole, 2 * WIDE_LANES):
+        right = min(left + WIDE_LANES, whole - WIDE_LANES)
+        first, second = (load(out, row, left, zero), load(out, row, right, zero)) if add else (zero, zero)
+        for edge in range(begin, end):
+            if left == 0:
                 prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                row = ids[edge]
-                weight = scale[row] if scale_is_by_id else scale[i]
-                for channel in range(width):
-                    out[i, channel] += weight * widen(matrix[row, channel])
+            source = ids[edge]
+            weight = splat(scale[source if place < 0 else place], zero)
+            first = add_product(first, weight, load(matrix, source, left, zero))
+            second = add_product(second, weight, load(matrix, source, right, zero))
+        store(out, row, left, first)
+        store(out, row, right, second)
+    for channel in range(whole, whole if add else width):
+        out[row, channel] = 0
+    for edge in range(begin, end if whole < width else begin):
+        if whole == 0:
+            prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
+        source = ids[edge]
+        factor = scale[source if place < 0 else place]
+        for rest in range(np.uint64(whole), np.uint64(width)):
+            out[row, rest] += factor * widen(matrix[source, rest])
+
+
+@parallel
+def _take_ids(out: np.ndarray, values: np.ndarray, places: np.ndarray) -> None:
+    for i in prange(len(out)):
+        out[i] = values[np.uint64(places[i])]

@@ -57,10 +57,10 @@ def fixed_rows(ids: np.ndarray, columns: range, bound: float, key: np.uint64) ->
     return rows
 
 
-def dropout_mask(ids: np.ndarray, width: int, rate: float, key: np.uint64) -> np.ndarray:
-    """`[len(ids), width]`, true where the channel of that node is kept."""
-    keep = np.empty((len(ids), width), np.bool_)
-    _fill_mask(keep, frozen(ids), np.uint64(min(int(rate * 2**64), 2**64 - 1)), key)
+def dropout_mask(ids: np.ndarray, width: int, rate: float, key: np.uint64, kept: Any = np.True_) -> np.ndarray:
+    """`[len(ids), width]`, `kept` where the channel of that node is kept, and elsewhere zero."""
+    keep = np.empty((len(ids), width), kept.dtype)
+    _fill_mask(keep, frozen(ids), np.uint64(min(int(rate * 2**64), 2**64 - 1)), key, kept)
     return keep
 
 
@@ -98,8 +98,8 @@ def _fill_fixed(rows: np.ndarray, ids: np.ndarray, first_column: int, bound: flo
 
 
 @parallel
-def _fill_mask(keep: np.ndarray, ids: np.ndarray, threshold: np.uint64, key: np.uint64) -> None:
+def _fill_mask(keep: np.ndarray, ids: np.ndarray, threshold: np.uint64, key: np.uint64, kept: Any) -> None:
     for i in prange(len(ids)):
         node_key = mix(key, ids[i])
         for channel in range(keep.shape[1]):
-            keep[i, channel] = mix(node_key, channel) >= threshold
+            keep[i, channel] = kept * (mix(node_key, channel) >= threshold)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
-from threading import current_thread, main_thread
+from threading import current_thread, local, main_thread
 from types import FunctionType
 from typing import Any
 
@@ -18,6 +18,7 @@ TASKS = 256
 # These let sums vectorise. The other fast-math flags assume away infinities and NaN.
 _FAST_MATH = {"reassoc", "contract"}
 _IMPORTING_PROCESS = os.getpid()
+_CALLER = local()
 
 # Inlined by LLVM, which compiles much faster than inlining by Numba.
 inlined = numba.njit(
@@ -43,7 +44,9 @@ def parallel(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any) -> Any:
         if (threads := kernel_threads()) == 1:
             return one_thread(*args)
-        numba.set_num_threads(min(threads, _start_threads()))
+        if getattr(_CALLER, "threads", None) != threads:  # Numba keeps this for each caller, and setting it is slow.
+            numba.set_num_threads(min(threads, _start_threads()))
+            _CALLER.threads = threads
         return many_threads(*args)
 
     return run

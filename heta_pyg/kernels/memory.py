@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from heta_pyg.kernels.jit import frozen, inlined
 
 # How many rows ahead a kernel asks for. Enough to cover the latency of main memory.
-LOOKAHEAD = 32
+LOOKAHEAD = 48
 _CACHE_LINE = 64
 # Past this much of a row the processor's own prefetcher has caught on.
 _PREFETCH_BYTES = 512

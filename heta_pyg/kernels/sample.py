@@ -1,11 +1,13 @@
 """Neighbor sampling in two moves: draw places in each node's list, then read the neighbors at those places."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.csc import offsets
 from heta_pyg.kernels.hashing import mix, uniform
-from heta_pyg.kernels.jit import frozen, parallel, serial
+from heta_pyg.kernels.jit import TASKS, even_share, frozen, parallel, serial
 from heta_pyg.kernels.memory import prefetch_row
 
 
@@ -20,6 +22,13 @@ def draw_places(
     places = np.empty(indptr[-1], np.int64)
     _draw(places, indptr, frozen(nodes), frozen(degrees), frozen(np.atleast_1d(key)))
     return indptr, places
+
+
+def list_bounds(indptr: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each node's list starts, and its length."""
+    starts, lengths = np.empty((2, len(nodes)), np.int64)
+    _list_bounds(starts, lengths, frozen(indptr), frozen(nodes))
+    return starts, lengths
 
 
 def draw_weighted(
@@ -92,13 +101,67 @@ def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     return new[:found]
 
 
-@serial
+def number_in_order(lists: Sequence[np.ndarray], rows: np.ndarray, count: int) -> np.ndarray:
+    """The same for several lists and on all threads, with new ids in rising order. It passes over all of `rows`."""
+    for ids in lists:
+        _mark_new(ids, rows)
+    firsts = np.zeros(TASKS + 1, np.int64)
+    _count_marks(firsts, rows)
+    new = np.empty(np.cumsum(firsts, out=firsts)[-1], np.int64)
+    _number_marks(new, firsts, rows, count)
+    for ids in lists:
+        _look_up(ids, rows)
+    return new
+
+
+@parallel
 def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
     """Undo `number_nodes`."""
-    column = rows.reshape(len(rows), 1)
-    for i in range(len(ids)):
-        prefetch_row(column, ids[min(i + 32, len(ids) - 1)], 1)
-        rows[ids[i]] = 0
+    for i in prange(len(ids)):
+        rows[np.uint64(ids[i])] = 0
+
+
+@parallel
+def _mark_new(ids: np.ndarray, rows: np.ndarray) -> None:
+    for i in prange(len(ids)):
+        node = np.uint64(ids[i])
+        rows[node] = rows[node] if rows[node] else -1  # Threads that meet here write the same.
+
+
+@parallel
+def _count_marks(counts: np.ndarray, rows: np.ndarray) -> None:
+    for task in prange(TASKS):
+        first, last = even_share(len(rows), task, TASKS)
+        found = 0
+        for node in range(np.uint64(first), np.uint64(last)):
+            found += rows[node] < 0
+        counts[np.int64(task) + 1] = found
+
+
+@parallel
+def _number_marks(new: np.ndarray, firsts: np.ndarray, rows: np.ndarray, count: int) -> None:
+    for task in prange(TASKS):
+        node, _ = even_share(len(rows), task, TASKS)
+        place, stop = firsts[task], firsts[np.int64(task) + 1]
+        while place < stop:  # With no branch on the mark, which the processor would mispredict.
+            new[np.uint64(place)] = node
+            place += rows[np.uint64(node)] < 0
+            node += 1
+        for place in range(firsts[task], stop):
+            rows[np.uint64(new[place])] = count + place + 1
+
+
+@parallel
+def _look_up(ids: np.ndarray, rows: np.ndarray) -> None:
+    for i in prange(len(ids)):
+        ids[i] = rows[np.uint64(ids[i])] - 1
+
+
+@parallel
+def _list_bounds(starts: np.ndarray, lengths: np.ndarray, indptr: np.ndarray, nodes: np.ndarray) -> None:
+    for i in prange(len(nodes)):
+        starts[i] = indptr[nodes[i]]
+        lengths[i] = indptr[nodes[i] + 1] - starts[i]
 
 
 @parallel
@@ -170,7 +233,7 @@ def _keep_window(
 def _read(out: np.ndarray, indptr: np.ndarray, places: np.ndarray, starts: np.ndarray, values: np.ndarray) -> None:
     column = values.reshape(len(values), 1)
     for i in prange(len(starts)):
-        ahead = min(int(np.int64(i)) + 4, len(starts) - 1)
+        ahead = min(int(np.int64(i)) + 8, len(starts) - 1)
         for slot in range(indptr[ahead], indptr[ahead + 1]):
             prefetch_row(column, starts[ahead] + places[slot], 1)
         for slot in range(indptr[i], indptr[i + 1]):

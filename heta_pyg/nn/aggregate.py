@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.cache.sparse_rows import SparseRows
-from heta_pyg.kernels.gather import spread_rows, sum_rows
+from heta_pyg.kernels.gather import Spread, spread_rows, sum_rows, take_ids
 from heta_pyg.kernels.memory import aligned
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
@@ -89,7 +89,9 @@ def anchor_of(x: Input) -> Tensor:
 
 def locate(x: Input, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The matrix that holds the values of `x`, and where these rows are in it."""
-    return (x.stored, x.ids[rows.numpy()]) if isinstance(x, Rows) else (dense(x).detach().numpy(), rows.numpy())
+    return (
+        (x.stored, take_ids(x.ids, rows.numpy())) if isinstance(x, Rows) else (dense(x).detach().numpy(), rows.numpy())
+    )
 
 
 class _Aggregate(torch.autograd.Function):
@@ -109,7 +111,10 @@ class _Aggregate(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None, None]:
         if grad is None:
             return None, None, None, None
-        out, add = (empty_rows(ctx.shape, grad.dtype), False) if ctx.rows is None else ctx.rows.gradient_buffer()
-        adjacency = ctx.adjacency
-        spread_rows(out.numpy(), grad.numpy(), adjacency.indptr.numpy(), adjacency.indices.numpy(), ctx.scale, add)
-        return out if ctx.rows is None else None, None, None, None
+        spread = Spread(grad.numpy(), ctx.adjacency.indptr.numpy(), ctx.adjacency.indices.numpy(), ctx.scale)
+        if ctx.rows is not None:
+            ctx.rows.pending.append(spread)
+            return None, None, None, None
+        out = empty_rows(ctx.shape, grad.dtype)
+        spread_rows(out.numpy(), spread, add=False)
+        return out, None, None, None

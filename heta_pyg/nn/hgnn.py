@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -152,12 +152,13 @@ class HGNN(nn.Module):
         if not self.training or rate == 0 or not len(h):
             return h
 
-        def mask(of: NodeType) -> Tensor:
+        def mask(of: NodeType, kept: Any = np.True_) -> Tensor:
             key = key_of(*block.key, "dropout", block.layer, of, name)
-            return torch.from_numpy(dropout_mask(block.nodes[of], h.shape[1], rate, key))
+            return torch.from_numpy(dropout_mask(block.nodes[of], h.shape[1], rate, key, kept))
 
         if h.is_cpu:
-            return h * mask(node_type).to(h.dtype).mul_(1 / (1 - rate))
+            factor = (np.float64 if h.dtype == torch.float64 else np.float32)(1 / (1 - rate))
+            return h * mask(node_type, factor).to(h.dtype)
         if (use := (name, rate, h.shape[1])) not in block.masks:
             masks = {each: mask(each) for each in block.nodes}
             block.masks[use] = send_together(lambda move: {t: move(keep) for t, keep in masks.items()}, h.device)

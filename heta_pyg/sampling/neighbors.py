@@ -12,7 +12,7 @@ from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.kernels.csc import expand, mark_sources
 from heta_pyg.kernels.hashing import key_of
 from heta_pyg.kernels.jit import frozen
-from heta_pyg.kernels.sample import draw_places, drop_listed, keep_window, read_places
+from heta_pyg.kernels.sample import draw_places, drop_listed, keep_window, list_bounds, read_places
 from heta_pyg.kernels.times import AGE_WIDTH, mean_ages, visible, with_counts
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.sampling.bundles import BundledLists, FilledLists, is_sparse
@@ -106,7 +106,9 @@ class NeighborLists:
         relation = relations[0]
         if relation not in self._lists:
             return self._draw_bundled(relations, layer, nodes, fanout, key)
-        lists, degrees, counts = self._lists[relation], self._degrees([relation], nodes), None
+        lists, counts = self._lists[relation], None
+        starts, lengths = list_bounds(lists.indptr, nodes)
+        degrees = self._degrees([relation], nodes) if relation in self._skipped else lengths
         if self._across and fanout >= 0:
             joined = [other for other in self._plan.layers[layer] if other[2] == relation[2]]
             drawn = draw_places(
@@ -115,12 +117,9 @@ class NeighborLists:
             indptr, places = keep_window(*drawn, self._degrees(joined[: joined.index(relation)], nodes), degrees)
         else:
             indptr, places = draw_places(nodes, degrees, fanout, key_of(*key, "neighbors", layer, relation))
-        starts = lists.indptr[nodes]
         if relation in self._skipped:
             counts = np.diff(indptr)
-            indptr, places = keep_window(
-                indptr, places, self._skipped[relation][nodes], lists.indptr[nodes + 1] - starts
-            )
+            indptr, places = keep_window(indptr, places, self._skipped[relation][nodes], lengths)
         return Drawn(relations, nodes, indptr, read_places(indptr, places, starts, lists.indices), counts)
 
     def draw_as_of(
@@ -128,8 +127,8 @@ class NeighborLists:
     ) -> Drawn:
         """For nodes at times, of the neighbors up to then. The first layer reads plain nodes, and the others keys."""
         lists, nodes, moments = self._lists[relation], nodes_of(keys), times.at(keys)
-        starts = lists.indptr[nodes]
-        counts, salts = visible(starts, lists.indptr[nodes + 1] - starts, lists.times, moments)
+        starts, lengths = list_bounds(lists.indptr, nodes)
+        counts, salts = visible(starts, lengths, lists.times, moments)
         if times.takes_latest and lists.times is not None and fanout >= 0:
             starts = starts + (counts - fanout).clip(min=0)
             indptr, places = draw_places(salts, counts.clip(max=fanout), -1, key_of())
@@ -181,4 +180,4 @@ class NeighborLists:
         return Drawn(relations, nodes, indptr, neighbors, counts, (numbers, rows))
 
     def _degrees(self, relations: Sequence[EdgeType], nodes: np.ndarray) -> np.ndarray:
-        return sum((self._whole[r][nodes + 1] - self._whole[r][nodes] for r in relations), np.zeros_like(nodes))
+        return sum((list_bounds(self._whole[r], nodes)[1] for r in relations), np.zeros_like(nodes))

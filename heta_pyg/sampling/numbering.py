@@ -6,13 +6,21 @@ import numpy as np
 
 from heta_pyg.data.edges import id_dtype
 from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.kernels.sample import forget_nodes, number_nodes
+from heta_pyg.kernels.sample import forget_nodes, number_in_order, number_nodes
+
+# A pass over so many of a type's nodes costs about as much as one id does on one thread.
+_NODES_FOR_AN_ID = 16
 
 
 class Numbering:
-    """Gives the nodes of a sample consecutive rows, in order of first appearance. For one thread at a time."""
+    """Gives the nodes of a sample consecutive rows, for one thread at a time.
 
-    def __init__(self, counts: Mapping[NodeType, int]) -> None:
+    Args:
+        by_appearance: Whether they must be in the order in which they first appear.
+    """
+
+    def __init__(self, counts: Mapping[NodeType, int], by_appearance: bool = False) -> None:
+        self._by_appearance = by_appearance
         # Only the entries in use are ever cleared, so a step's cost follows its sample and not the graph.
         self._rows = {node_type: np.zeros(count, id_dtype(count)) for node_type, count in counts.items()}
 
@@ -25,9 +33,14 @@ class Numbering:
         try:
             for node_type, ids in first.items():
                 self._rows[node_type][ids[::-1]] = np.arange(len(ids), 0, -1)
-            for node_type, ids in found:
+            for node_type in dict.fromkeys(node_type for node_type, _ in found):
+                lists, rows = [ids for t, ids in found if t == node_type], self._rows[node_type]
                 pieces = new.setdefault(node_type, [])
-                pieces.append(number_nodes(ids, self._rows[node_type], sum(map(len, pieces))))
+                if not self._by_appearance and len(rows) <= _NODES_FOR_AN_ID * sum(map(len, lists)):
+                    pieces.append(number_in_order(lists, rows, sum(map(len, pieces))))
+                    continue
+                for ids in lists:
+                    pieces.append(number_nodes(ids, rows, sum(map(len, pieces))))
         finally:
             numbered = {node_type: np.concatenate(new[node_type]) for node_type in self._rows if new.get(node_type)}
             for node_type, ids in numbered.items():

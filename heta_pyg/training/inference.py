@@ -109,7 +109,8 @@ class Inference:
         root, layers = root or self.model.spec.target, self._layers()
         fanout = None if self.model.spec.paths else fanout  # A model of averages has no neighbors to sample.
         if fanout is None and self.is_by_layer:
-            last_layers = layers.up_to_last(root, ids)
+            is_at_once = self._kept is None and layers.is_small()
+            last_layers = layers.in_one_pass(root, ids) if is_at_once else layers.up_to_last(root, ids)
         else:
             usual = [-1] * len(self.fanout) if self.settings.eval == "full" else self.fanout
             last_layers = self._sampled(root, ids, moments, fanout or usual)

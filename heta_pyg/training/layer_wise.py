@@ -24,6 +24,8 @@ from heta_pyg.training.feed import Drawn, Feed, Job
 CHUNK_VALUES = 1 << 25
 # For the rows that it is given, a node weighs as much as this many edges.
 _NODE_WEIGHT = 16
+# Sparse rows count as this many times narrower. No more, since a conv that is not fused makes them dense.
+_SPARSITY = 16
 # The last layer's inputs and block, and the cases or nodes that this rank scores with them.
 LastLayer = tuple[Mapping[NodeType, Input], Block, np.ndarray]
 
@@ -53,6 +55,21 @@ class LayerWise:
         for chunk in self._chunks(last, target, ids):
             x, block = self._block(last, target, chunk, split=True)
             yield x, block, chunk[self.sampler.scored(target, chunk)]
+
+    def is_small(self) -> bool:
+        """Whether each layer of the whole graph is a few chunks at most."""
+        edges = sum(self.plan.schema.edges[relation] for relation in self.plan.layers[0])
+        rows = edges + sum(self.plan.schema.nodes[node_type].count for node_type in self.plan.types(-1))
+        return all(
+            self.store.ranks.gather_json(rows * max(map(self._width, range(self.plan.depth))) <= 4 * CHUNK_VALUES)
+        )
+
+    def in_one_pass(self, target: NodeType, ids: np.ndarray) -> Iterator[LastLayer]:
+        """What `up_to_last` gives, as one sample of all neighbors, which keeps nothing."""
+        jobs = [replace(self.view, seeds={target: ids})] if len(ids) else []
+        for sample in self.feed.samples(jobs, [-1] * self.plan.depth):
+            *blocks, last = map(self._as_of_whole_layer, sample.blocks)
+            yield self.model.run_layers(sample.x, blocks), last, ids[sample.places[target]]
 
     def vectors(self, node_type: NodeType, ids: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
         """For sorted nodes of a type that is not the target, chunk by chunk: those that this rank has, and their rows.
@@ -110,10 +127,15 @@ class LayerWise:
                 self._rows[layer, node_type] = new_matrix(self.scratch, (len(held), rows.shape[1]), rows.dtype)
             self._rows[layer, node_type][block.nodes[node_type] - held.start] = rows
 
+    def _width(self, layer: int) -> int:
+        widths, sparse = self.model.spec.widths(layer), self.store.sparse if layer == 0 else {}
+        return max(
+            self.model.widths[layer], *(size // _SPARSITY if t in sparse else size for t, size in widths.items())
+        )
+
     def _chunks(self, layer: int, node_type: NodeType, ids: np.ndarray) -> list[np.ndarray]:
         """Cut wherever some rank's relations ask for it."""
-        width = max(*self.model.spec.widths(layer).values(), self.model.widths[layer])
-        edges = max(1, CHUNK_VALUES // width)
+        edges = max(1, CHUNK_VALUES // self._width(layer))
         bounds = {*range(0, len(ids), max(1, edges // _NODE_WEIGHT)), len(ids)}
         for indptr in self.sampler.lists.whole_lists(layer, node_type):
             so_far = np.cumsum(indptr[ids + 1] - indptr[ids])
@@ -126,8 +148,10 @@ class LayerWise:
     ) -> tuple[Mapping[NodeType, Input], Block]:
         """The inputs and the block for some nodes of a layer."""
         drawn = self.feed.prepared(partial(self._sample, layer, node_type, ids, split))
-        with_edges = {relation for relation in self.plan.layers[layer] if self.plan.schema.edges[relation]}
-        return self._read(layer, drawn.request), replace(drawn.blocks[0], of_whole_layer=with_edges)
+        return self._read(layer, drawn.request), self._as_of_whole_layer(drawn.blocks[0])
+
+    def _as_of_whole_layer(self, block: Block) -> Block:
+        return replace(block, of_whole_layer={r for r in self.plan.layers[block.layer] if self.plan.schema.edges[r]})
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> Drawn:
         _, draw = self.feed.start_draw(replace(self.view, seeds={node_type: ids}), split)
