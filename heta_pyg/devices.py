@@ -132,6 +132,16 @@ class Uplink:
         return tensor
 
 
+def autocast_type(device: torch.device) -> torch.dtype | None:
+    """The type that products are made in, if autocast is on."""
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.get_autocast_dtype(device.type) if is_on else None
+
+
+def narrowed(tensor: Tensor) -> Tensor:
+    return tensor.to(autocast_type(tensor.device) or tensor.dtype)
+
+
 def autocast(device: torch.device) -> torch.autocast:
     try:
         return torch.autocast(device.type, torch.bfloat16)

@@ -108,6 +108,11 @@ class InputStore:
             if graph.schema.nodes[node_type].width:
                 self._hold_features(self._beside.get(node_type, node_type), graph.feature_rows(node_type, rows), rows)
 
+    @property
+    def shares_rows(self) -> bool:
+        """Whether an update exchanges gradients. The same on all ranks."""
+        return bool(self._on_several_ranks)
+
     def request(self, ids: Mapping[NodeType, np.ndarray], ranks: Ranks, stage: bool = True) -> Request:
         """Start a read. Every rank must call this, move the result to the device, and then call `read`."""
         sparse = {t: self._sparse_rows(t, some) for t, some in ids.items() if stage and t in self.sparse}
@@ -157,7 +162,10 @@ class InputStore:
             if node_type in self._on_several_ranks:
                 peers = self.placement.with_same_rows(node_type, self.ranks.rank)
                 local_teams = {tuple(self.placement.local_team(peer)) for peer in peers}
-                pieces = owners.deliver(self.ranks, list(local_teams), *pieces[0])
+                some, grad = pieces[0]
+                sent = grad.bfloat16() if self.settings.precision == "bf16" else grad
+                arrived = owners.deliver(self.ranks, list(local_teams), some, sent)
+                pieces = [(theirs, values.to(self.dtype)) for theirs, values in arrived]
             if node_type in self.tables:
                 self.tables[node_type].update(*(owners.add_up(pieces) if len(pieces) > 1 else pieces[0]), adam)
 

@@ -1,12 +1,13 @@
 """How one layer's partial aggregations reach the ranks that use them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from heta_pyg.devices import Move
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Message
 
@@ -67,11 +68,18 @@ class ToOwners:
     Attributes:
         holders: The ranks that compute each relation of the layer.
         counts: For each type that this rank has relations into, the number of rows of each of its owners.
+        with_edges: By type and owner, where many have no edge here: the rows that have one. Only those travel.
+        own: The number of this rank's own rows of each type.
     """
 
     exchanges: Exchanges
     holders: Mapping[Relation, Sequence[int]]
     counts: Mapping[str, Mapping[int, int]]
+    own: Mapping[str, int]
+    with_edges: Mapping[tuple[str, int], Tensor] = field(default_factory=dict)
+
+    def moved(self, move: Move) -> "ToOwners":
+        return replace(self, with_edges={key: move(rows) for key, rows in self.with_edges.items()})
 
     @property
     def destinations(self) -> list[str]:
@@ -83,9 +91,32 @@ class ToOwners:
             counts = self.counts[relation[2]]
             pieces = tensor.split(list(counts.values())) if len(counts) > 1 else [tensor]
             for owner, piece in zip(counts, pieces, strict=True):
-                outgoing[owner][relation] = piece
-        slots = [relation for relation in relations if relation in self.holders]
-        return _by_relation(slots, self.exchanges.route([[sent.get(r) for r in slots] for sent in outgoing]))
+                rows = self.with_edges.get((relation[2], owner))
+                outgoing[owner][relation] = piece if rows is None else piece.index_select(0, rows)
+        slots, types = [relation for relation in relations if relation in self.holders], self.destinations
+        messages = self.exchanges.route(
+            [
+                [*(sent.get(r) for r in slots), *(self.with_edges.get((t, owner)) if sent else None for t in types)]
+                for owner, sent in enumerate(outgoing)
+            ]
+        )
+        arrived = _by_relation(slots, [message[: len(slots)] for message in messages])
+        return [
+            {
+                r: self._with_all_rows(r, values, message[len(slots) + types.index(r[2])])
+                for r, values in partials.items()
+            }
+            for partials, message in zip(arrived, messages, strict=True)
+        ]
+
+    def _with_all_rows(self, relation: Relation, values: Tensor, rows: Tensor | None) -> Tensor:
+        """A row with no edge is zero, but for the maximum of a packed softmax."""
+        if rows is None:
+            return values
+        blank = values.new_zeros(self.own[relation[2]], *values.shape[1:])
+        if values.dim() == 3:
+            blank[..., -1:] = torch.finfo(values.dtype).min
+        return blank.index_copy(0, rows, values)
 
     def spread(self, values: Mapping[_Key, Tensor], keys: Sequence[_Key]) -> dict[_Key, Tensor]:
         """The way back: owners give values for their rows, by relation or type, to the ranks that compute those."""

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from heta_pyg.data.schema import EdgeType, NodeType
+from heta_pyg.devices import narrowed
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import CPU, Ranks
 from heta_pyg.distributed.routes import Partials, Route, ToAll, cat
@@ -102,7 +103,8 @@ class AggAll(nn.Module):
 
     def over(self, route: Route, partials: Partials, *terms: Partials) -> dict[NodeType, Tensor]:
         """Send `partials` along a route, and combine what arrives. `terms` are added to their relations first."""
-        return self.combine([*route.collect(self._combine_own(partials), self.relations), *terms])
+        sent = {relation: narrowed(partial) for relation, partial in self._combine_own(partials).items()}
+        return self.combine([*route.collect(sent, self.relations), *terms])
 
     def combine(self, contributions: Sequence[Partials]) -> dict[NodeType, Tensor]:
         """Combine partials that are already here. A cut relation has one from each of its ranks."""

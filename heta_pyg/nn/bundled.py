@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Input
+from heta_pyg.devices import narrowed
 from heta_pyg.nn.aggregate import aggregate, rows_at
 from heta_pyg.nn.attention_convs import GAT
 from heta_pyg.nn.conv_terms import Fused, LinearConv
@@ -48,9 +49,7 @@ def from_nodes(convs: Sequence[Fused], x_dst: Input) -> Tensor | None:
 
 def grouped_linear(x: Tensor, weights: Tensor, bounds: Sequence[int]) -> Tensor:
     """`x[bounds[i]:bounds[i + 1]] @ weights[i].T` for each `i`, as one step of autograd that copies nothing."""
-    device = x.device.type
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-        x, weights = (tensor.to(torch.get_autocast_dtype(device)) for tensor in (x, weights))
+    x, weights = narrowed(x), narrowed(weights)
     groups = [(group, slice(start, stop)) for group, (start, stop) in enumerate(pairwise(bounds)) if start < stop]
     return _GroupedLinear.apply(x, weights, groups)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Input
+from heta_pyg.devices import autocast_type
 from heta_pyg.nn.aggregate import one_each, some_rows
 from heta_pyg.nn.linear import linear
 from heta_pyg.nn.softmax import Softmax
@@ -123,9 +124,8 @@ def _taken(x: Tensor, rows: slice | Tensor, dtype: torch.dtype) -> Tensor:
 class _Project(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, which: Sequence[tuple[int, Any]], *tensors: Tensor) -> Tensor:
-        weights, xs, device = tensors[: len(which)], tensors[len(which) :], tensors[0].device.type
-        is_mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        ctx.dtype = dtype = torch.get_autocast_dtype(device) if is_mixed else weights[0].dtype
+        weights, xs = tensors[: len(which)], tensors[len(which) :]
+        ctx.dtype = dtype = autocast_type(weights[0].device) or weights[0].dtype
         ctx.which, ctx.chunks = which, list(_chunks(which, xs))
         out = weights[0].new_empty(ctx.chunks[-1][3].stop, len(weights[0]), dtype=dtype)
         for number, source, rows, place in ctx.chunks:

@@ -7,8 +7,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from heta_pyg.devices import autocast_type
+
 # What PyG adds to the denominator, which also makes the result zero for a node with no edges.
 _EPSILON = 1e-16
+# Rounding moves a maximum by more only if it is in the thousands, and the sums would then leave their range.
+_LARGEST_SHIFT = 16
 
 
 class Softmax(NamedTuple):
@@ -54,7 +58,13 @@ class Softmax(NamedTuple):
         return cls(total, denominator, maximum)
 
     def pack(self) -> Tensor:
-        return torch.cat([self.total.to(self.maximum.dtype), self.denominator, self.maximum], dim=-1)
+        """Under autocast in its precision, for which the sums are moved to a maximum that it holds exactly."""
+        sums = self.total.to(self.maximum.dtype), self.denominator
+        if (dtype := autocast_type(self.maximum.device)) is None:
+            return torch.cat([*sums, self.maximum], dim=-1)
+        maximum = self.maximum.clamp(min=torch.finfo(dtype).min).to(dtype)
+        scale = (self.maximum - maximum).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT).exp()
+        return torch.cat([*((each * scale).to(dtype) for each in sums), maximum], dim=-1)
 
     def result(self) -> Tensor:
         return self.total * (self.denominator + _EPSILON).reciprocal()

@@ -14,8 +14,9 @@ from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.traits import ModelTraits
 
 _VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
-# A learned row is read, has its gradient written and read, and is read and written with its two moments.
-_LEARNED_ROW_PASSES = 8
+# Measured against the time that a kernel takes to gather one value: the update of a learned value, the drawing and
+# numbering of an edge, and the number of a matrix product's multiplications in that time.
+_LEARNED_VALUE, _SAMPLED_EDGE, _MULTIPLICATIONS = 6, 75, 17
 # Bytes a second, for weighing work against traffic: main memory, a link of 1 Gbit/s, and Gloo on the loopback.
 _MEMORY_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 5e9, 125e6, 8e8
 
@@ -69,15 +70,23 @@ def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
     return SampleSize(
         [{t: count * _held(plan, part, t) for t, count in nodes.items() if t in part.rows} for nodes in whole.nodes],
         [{r: count * _held(plan, part, r[0]) for r, count in edges.items()} for edges in whole.edges],
+        whole.nodes[1:],
     )
 
 
 def work_of(plan: Plan, size: SampleSize, settings: PlanSettings) -> float:
     nodes = plan.schema.nodes
-    values = sum(count * nodes[r[0]].input_width(settings.embed_dim) for r, count in size.edges[0].items())
-    values += sum(sum(edges.values()) for edges in size.edges[1:]) * settings.hidden
+    values = 0.0
+    for layer, edges in enumerate(size.edges):
+        widths = {t: settings.hidden if layer else own.input_width(settings.embed_dim) for t, own in nodes.items()}
+        values += sum(count * (widths[relation[0]] + _SAMPLED_EDGE) for relation, count in edges.items())
+        projected = [
+            (r[0], (size.destinations or size.nodes[1:])[layer].get(r[2], 0)) for r, count in edges.items() if count
+        ]
+        for node_type, rows in (*projected, *size.nodes[layer + 1].items()):
+            values += 3 * rows * widths[node_type] * settings.hidden / _MULTIPLICATIONS
     learned = sum(count for node_type, count in size.nodes[0].items() if nodes[node_type].has_learned_rows)
-    return _VALUE_BYTES * (values + _LEARNED_ROW_PASSES * learned * settings.embed_dim)
+    return _VALUE_BYTES * (values + _LEARNED_VALUE * learned * settings.embed_dim)
 
 
 def memory_of(plan: Plan, part: Part, settings: PlanSettings) -> int:

@@ -12,10 +12,14 @@ from heta_pyg.partitioning.settings import PlanSettings
 
 @dataclass(frozen=True)
 class SampleSize:
-    """`nodes[0]` counts the input rows and `nodes[layer + 1]` a layer's output rows; `edges[layer]` its edges."""
+    """`nodes[0]` counts the input rows and `nodes[layer + 1]` a layer's output rows; `edges[layer]` its edges.
+
+    `destinations[layer]` are the rows that its relations are computed for, if those are not its own output rows.
+    """
 
     nodes: Sequence[Mapping[NodeType, float]]
     edges: Sequence[Mapping[EdgeType, float]]
+    destinations: Sequence[Mapping[NodeType, float]] = ()
 
 
 # The size of what a part of a meta plan samples for a number of seeds.

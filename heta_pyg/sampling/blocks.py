@@ -12,7 +12,7 @@ from torch import Tensor
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.devices import Move
 from heta_pyg.distributed.exchanges import Exchanges
-from heta_pyg.distributed.routes import Route
+from heta_pyg.distributed.routes import Route, ToOwners
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,8 @@ class Block:
     def moved(self, move: Move) -> "Block":
         own = {node_type: move(codes) for node_type, codes in self.own_ages.items()}
         of_neighbors = {relation: move(codes) for relation, codes in self.neighbor_ages.items()}
-        return replace(self, edges=self.edges.moved(move), own_ages=own, neighbor_ages=of_neighbors)
+        route = self.route.moved(move) if isinstance(self.route, ToOwners) else self.route
+        return replace(self, edges=self.edges.moved(move), route=route, own_ages=own, neighbor_ages=of_neighbors)
 
     def relations_with_edges(self) -> set[EdgeType]:
         """Those with a sampled edge on any rank. Every rank must call this."""

@@ -22,6 +22,9 @@ from heta_pyg.sampling.moments import BatchTimes, nodes_of, number_keys
 from heta_pyg.sampling.neighbors import Drawn, NeighborLists
 from heta_pyg.sampling.numbering import Numbering
 
+# Past this share of rows with an edge, naming them saves less than it costs.
+_MOSTLY_FILLED = 0.9
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -180,7 +183,21 @@ class SourceSampler(Sampler):
         if draw.hidden:
             drawn = self._hide(drawn, draw.hidden, layer)
         block, inputs = self._block(layer, nodes, drawn, [0] * len(drawn), draw)
-        return replace(block, route=route), inputs
+        return replace(block, route=route and replace(route, with_edges=self._with_edges(route, drawn))), inputs
+
+    def _with_edges(self, route: ToOwners, drawn: Sequence[Drawn]) -> dict[tuple[NodeType, int], torch.Tensor]:
+        has_edges = {node_type: np.zeros(sum(counts.values()), bool) for node_type, counts in route.counts.items()}
+        for each in drawn:
+            lists = np.flatnonzero(np.diff(each.indptr))
+            has_edges[each.relations[0][2]][lists if each.bundled is None else each.bundled[1][lists]] = True
+        found = {}
+        for node_type, counts in route.counts.items():
+            for owner, marks in zip(
+                counts, np.split(has_edges[node_type], np.cumsum([*counts.values()])), strict=False
+            ):
+                if owner != self.rank and marks.sum() < _MOSTLY_FILLED * len(marks):
+                    found[node_type, owner] = torch.from_numpy(np.flatnonzero(marks))
+        return found
 
     def _hide(self, drawn: list[Drawn], hidden: Hidden, layer: int) -> list[Drawn]:
         """The holders of a cut relation tell each other which lists lost an edge, as all divide by the same count."""
@@ -220,7 +237,7 @@ class SourceSampler(Sampler):
             if by_owner := {owner: ids.numpy() for owner, ids in enumerate(slot) if ids is not None}:
                 wanted[node_type] = np.concatenate(list(by_owner.values()))
                 counts[node_type] = {owner: len(ids) for owner, ids in by_owner.items()}
-        return ToOwners(draw.exchanges, holders, counts), wanted
+        return ToOwners(draw.exchanges, holders, counts, {t: len(ids) for t, ids in nodes.items()}), wanted
 
 
 def make_sampler(graph: Graph, placement: Placement, ranks: Ranks, across: bool) -> Sampler:

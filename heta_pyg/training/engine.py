@@ -21,7 +21,7 @@ from heta_pyg.cache.store import InputStore, StoreSettings
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.mirrors import with_all_links
 from heta_pyg.data.sources import Data
-from heta_pyg.devices import CPU, autocast, choose_device
+from heta_pyg.devices import autocast, choose_device
 from heta_pyg.distributed.join import joined, second_group
 from heta_pyg.errors import OUT_OF_MEMORY_REMEDY, HetaError, is_out_of_memory
 from heta_pyg.kernels.adam import Adam
@@ -214,7 +214,7 @@ class Engine:
     def _load_the_part(self, stack: ExitStack) -> None:
         ranks, options = self.ranks, self.options
         graph = self._averages() if self.model.spec.paths else with_shared_lists(ranks, self.graph, self.placement)
-        sampling = ranks if self.device == CPU else stack.enter_context(second_group(ranks, options.timeout))
+        sampling = stack.enter_context(second_group(ranks, options.timeout))
         with ranks.together():
             sampler = make_sampler(graph, self.placement, sampling, options.fanout_across)
             settings = options.pick(StoreSettings)

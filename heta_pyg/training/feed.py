@@ -44,15 +44,16 @@ class Drawn:
 
 
 class Feed:
-    """With an accelerator, one thread samples, gathers features and sends both, a batch ahead of the device.
+    """One thread samples, gathers features and sends both a batch ahead, while a device computes or the ranks wait.
 
     That thread makes all the sampler's calls, on a process group of its own, so their order is the same on all ranks.
-    On the CPU there are no idle cores for it to use, and the caller's thread does the work.
+    One rank on the CPU has no idle time for it to use, and the caller's thread does the work.
     """
 
     def __init__(self, sampler: Sampler, store: InputStore, stages: Stages, takes_latest: bool) -> None:
         self.sampler, self.store, self.stages, self.takes_latest = sampler, store, stages, takes_latest
-        self._thread = None if store.device.type == "cpu" else ThreadPoolExecutor(1, thread_name_prefix="heta-sampler")
+        is_ahead = store.device.type != "cpu" or store.ranks.size > 1
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="heta-sampler") if is_ahead else None
         self._uplink = Uplink(store.device)
 
     def with_sampler(self, sampler: Sampler) -> "Feed":

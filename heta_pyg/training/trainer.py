@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -102,11 +103,9 @@ class Trainer:
         self.optimizer.param_groups[0]["lr"] = self.options.lr * factor ** (epoch // every)
         batches = engine.batches(epoch, done)
         while self._goes_on() and self.step < (epoch + 1) * per_epoch:
-            started, sent = time.perf_counter(), engine.bytes_sent
+            started = time.perf_counter()
             engine.stages.take()
-            loss, read = self._learn(next(batches))
-            counts = torch.tensor([engine.bytes_sent - sent, read, bool(stop.number), stop.number, saver.is_waiting])
-            bytes_sent, input_nodes, stopping, signals, waiting = engine.ranks.sum_(counts).tolist()
+            loss, (bytes_sent, input_nodes, stopping, signals, waiting) = self._learn(batches, stop, saver)
             self.step += 1
             self._log(loss, time.perf_counter() - started, bytes_sent, input_nodes)
             self.display.advance(epoch + 1, self.step, loss)
@@ -119,18 +118,27 @@ class Trainer:
                 message = f"Stopped after step {self.step}, which is saved in {self.folder}. Continue with --resume."
                 raise StoppedError(message, signals // stopping)
 
-    def _learn(self, batch: Batch) -> tuple[float, int]:
-        engine = self.engine
+    def _learn(self, batches: Iterator[Batch], stop: StopRequest, saver: Saver) -> tuple[float, list[int]]:
+        """The loss, and the sums over the ranks of what they count."""
+        engine, sent = self.engine, self.engine.bytes_sent
+        batch = next(batches)
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
             share = engine.loss(engine.model(batch), batch)
         loss = engine.backward(share)
         if not math.isfinite(loss):
             raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
+
+        def counted() -> list[int]:
+            own = engine.bytes_sent - sent, batch.input_nodes, bool(stop.number), stop.number, saver.is_waiting
+            return engine.ranks.sum_(torch.tensor(own)).tolist()
+
+        # If the update needs no other rank, one with few learned rows goes on to the next step while the others update.
+        counts = None if engine.store.shares_rows else counted()
         with engine.stages.timing("update weights"):
             self.optimizer.step()
         engine.update_tables(batch, self.optimizer.param_groups[0]["lr"])
-        return loss, batch.input_nodes
+        return loss, counts or counted()
 
     def _log(self, loss: float, seconds: float, bytes_sent: int, input_nodes: int) -> None:
         self._losses.append(loss)
