@@ -40,7 +40,7 @@ class Adam:
             _update_some(thirds, frozen(ids), frozen(grad), settings)
 
     def apply_spread(self, state: np.ndarray, ids: np.ndarray, spread: Spread, first: np.ndarray, step: int) -> None:
-        """The sparse step, in which each row's gradient is summed just before it is used. The first rows add `first`."""
+        """The sparse step, with each row's gradient summed just before it is used. The first rows add `first`."""
         width = spread.grad.shape[1]
         by_row, sources = transpose(spread.indptr, spread.ids, len(ids))
         inputs = map(frozen, (ids, by_row, sources, spread.grad, spread.scale, first))

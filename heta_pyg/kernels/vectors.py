@@ -7,7 +7,7 @@ it never keeps a sum in registers across edges. It splits these vectors to suit 
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
@@ -15,7 +15,7 @@ from heta_pyg.kernels.memory import decode_half
 
 LANES = 16
 # Four sums this wide take half of the processor's vector registers.
-WIDE_LANES = 64 if binding.get_host_cpu_features().get("avx512f") else LANES
+WIDE_LANES = 64 if "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()) else LANES
 _FLAGS = ("contract", "reassoc")
 
 

@@ -1,17 +1,28 @@
 """The studies that run us and a peer in turn. Each returns Markdown."""
 
 import json
+import os
 import shutil
 import statistics
 import sys
 from collections.abc import Sequence
+from unittest import mock
 
 from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure
 from scripts.benchmarks.page import chart, spread, table
 from scripts.benchmarks.peers.workload import EPOCHS
 
 CHARTS = ROOT / "docs" / "charts"
-_PEERS = {"rgcn": ("R-GCN", "DGL"), "rgat": ("R-GAT", "DGL"), "hgt": ("HGT", "PyG")}
+_MORE_EPOCHS = 200
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c", "LIBXSMM_TARGET": "hsw"}
+_AVX2 |= {"MKL_ENABLE_INSTRUCTIONS": "AVX2", "ATEN_CPU_CAPABILITY": "avx2"}
+# The model, its name, the peer, and the variables that both get.
+_PEERS: list[tuple[str, str, str, dict[str, str]]] = [
+    ("rgcn", "R-GCN", "DGL", {}),
+    ("rgcn", "R-GCN, AVX2 only", "DGL", _AVX2),
+    ("rgat", "R-GAT", "DGL", {}),
+    ("hgt", "HGT", "PyG", {}),
+]
 
 
 def median(runs: Sequence[Figures], name: str) -> float:
@@ -30,19 +41,19 @@ def _same_work(ours: Figures, theirs: Figures) -> None:
 
 def one_rank(bench: Bench) -> str:
     rows, bars = [], dict[str, float]()
-    for model, (name, peer) in _PEERS.items():
-        ours, theirs = [], []
+    for model, name, peer, variables in _PEERS:
+        ours, theirs, steps = [], [], 8 if peer == "DGL" else 3
         for _ in range(bench.repeats):
-            ours.append(bench.ours(bench.parts(), "--model", model))
-            theirs.append(
-                bench.peer(peer.lower(), bench.graph(), "--model", model, "--steps", 12 if peer == "DGL" else 4)
-            )
+            with mock.patch.dict(os.environ, variables):
+                ours.append(bench.ours(bench.parts(), "--model", model))
+                theirs.append(bench.peer(peer.lower(), bench.graph(), "--model", model, "--steps", steps))
             _same_work(ours[-1], theirs[-1])
         memory = median(ours, "peak"), median(theirs, "peak")
         nodes = f"{median(ours, 'input_nodes'):,.0f} / {median(theirs, 'input_nodes'):,.0f}"
         shares = f"{memory[0] / 1e9:.2f} / {memory[1] / 1e9:.2f} = {memory[0] / memory[1]:.2f}"
         rows.append([name, peer, *_times(ours, theirs), shares, nodes])
-        bars |= {f"{name}, heta_pyg": median(ours, "seconds"), f"{name}, {peer}": median(theirs, "seconds")}
+        if not variables:
+            bars |= {f"{name}, heta_pyg": median(ours, "seconds"), f"{name}, {peer}": median(theirs, "seconds")}
     header = (
         "model",
         "peer",
@@ -87,8 +98,8 @@ def two_hosts(bench: Bench) -> str:
 
 def shapes(bench: Bench) -> str:
     rows = []
-    settings = [("--hidden", str(width)) for width in (64, 128, 256, 512, 1024)]
-    settings += [("--fanout", fanout) for fanout in ("10,10", "50,40", "15,10,5")]
+    settings = [("--hidden", str(width)) for width in (256, 1024)]
+    settings += [("--fanout", fanout) for fanout in ("10,10", "15,10,5")]
     for option, value in settings:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
         ours = bench.ours(parts, option, value, steps=6)
@@ -109,14 +120,19 @@ def links(bench: Bench) -> str:
 
 
 def small_graph(bench: Bench) -> str:
-    """HGB's DBLP. Our time is that of the whole run from its first step on, divided by the epochs."""
+    """HGB's DBLP. An epoch of ours is what a longer run takes more, which leaves out loading the kernels."""
     graph, run, ours, theirs = bench.work / "dblp.pt", bench.work / "dblp", [], []
     measure([sys.executable, "-m", "scripts.benchmarks.graphs", "dblp", graph, bench.root])
+
+    def trained(epochs: int, seed: int) -> Figures:
+        measure(
+            [*HETA, "train", graph, "--epochs", epochs, "--seed", seed, "--device", "cpu", "--out", run, "--overwrite"]
+        )
+        return json.loads((run / "result.json").read_text())
+
     for seed in range(bench.repeats):
-        options = "--epochs", EPOCHS, "--seed", seed, "--device", "cpu", "--out", run, "--overwrite"
-        measure([*HETA, "train", graph, *options])
-        result = json.loads((run / "result.json").read_text())
-        ours.append(result | {"seconds": result["training_seconds"] / EPOCHS})
+        short, long = trained(EPOCHS, seed), trained(EPOCHS + _MORE_EPOCHS, seed)
+        ours.append(short | {"seconds": (long["training_seconds"] - short["training_seconds"]) / _MORE_EPOCHS})
         theirs.append(bench.peer("whole_graph", graph))
     accuracies = (spread(each["test_accuracy"] for each in runs) for runs in (ours, theirs))
     header = "our s an epoch", "PyG's", "times as fast", "our test accuracy", "PyG's"

@@ -4,6 +4,7 @@ All but DBLP are synthetic, with skewed degrees and random labels, so they measu
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -56,7 +57,7 @@ def dblp(root: str) -> HeteroData:
     """HGB's, as our reader gives it, for the peers."""
     from heta_pyg.data.datasets import read_benchmark
 
-    dataset, data = read_benchmark("hgb:dblp", root), HeteroData()
+    dataset, data = read_benchmark("hgb:dblp", Path(root)), HeteroData()
     graph, labels = dataset.graph, dataset.labels
     for node_type, nodes in graph.schema.nodes.items():
         data[node_type].num_nodes = nodes.count
