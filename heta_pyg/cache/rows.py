@@ -1,5 +1,6 @@
 """Input rows that stay where they are stored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ class Rows:
 
     Attributes:
         learned: Whether backward passes add up a gradient, as they would for a leaf tensor.
-        pending, of_first_rows: What is still to be added to `grad`. An update can sum those as it goes.
+        pending, of_first_rows: What is still to be added to `grad`.
     """
 
     stored: np.ndarray
@@ -54,15 +55,33 @@ class Rows:
         self.grad = torch.empty(self.shape, dtype=self.dtype)
         return self.grad, False
 
-    def gradient(self) -> Tensor:
-        grad, filled = self.gradient_buffer()
-        while self.pending:
-            spread_rows(grad.numpy(), self.pending.pop(), add=filled)
-            filled = True
-        grad = grad if filled else grad.zero_()
+    def gradient(self) -> "Tensor | Unsummed":
+        unsummed = Unsummed(self.shape, self.dtype, tuple(self.pending), self.of_first_rows)
+        if self.grad is None:
+            return unsummed if self.pending else unsummed.cpu()
+        self.pending, self.of_first_rows = [], None
+        return unsummed.added_to(self.grad, is_filled=True)
+
+
+@dataclass(frozen=True)
+class Unsummed:
+    """A gradient that is still in its terms. A table's update sums those as it goes, with no matrix between."""
+
+    shape: tuple[int, int]
+    dtype: torch.dtype
+    spreads: Sequence[Spread]
+    of_first_rows: Tensor | None
+
+    def cpu(self) -> Tensor:
+        return self.added_to(torch.empty(self.shape, dtype=self.dtype), is_filled=False)
+
+    def added_to(self, grad: Tensor, is_filled: bool) -> Tensor:
+        for spread in self.spreads:
+            spread_rows(grad.numpy(), spread, add=is_filled)
+            is_filled = True
+        grad = grad if is_filled else grad.zero_()
         if self.of_first_rows is not None:
             grad[: len(self.of_first_rows)] += self.of_first_rows
-            self.of_first_rows = None
         return grad
 
 

@@ -153,9 +153,10 @@ class InputStore:
     def update(self, ids: Mapping[NodeType, np.ndarray], inputs: Mapping[NodeType, Input], adam: Adam) -> None:
         """Update once, on every copy, each row that any rank read. Every rank must call this."""
         for node_type in self._learned:
-            rows, is_alone = inputs.get(node_type), node_type not in self._on_several_ranks and self._times is None
-            if is_alone and not adam.dense and isinstance(rows, Rows) and self._is_pending(node_type, rows):
-                self.tables[node_type].update_from(rows, adam)
+            rows = inputs.get(node_type)
+            is_whole = self._times is None and node_type not in (*self._on_several_ranks, *self._beside)
+            if is_whole and isinstance(rows, Rows):
+                self.tables[node_type].update(ids[node_type], rows.gradient(), adam)
                 continue
             own = ids.get(node_type, np.empty(0, np.int64)), self.gradient_of(rows)
             pieces = [own if self._times is None else owners.add_repeats(*own)]
@@ -190,10 +191,6 @@ class InputStore:
         for tiers, hits, reads in counts:
             tiers.hits, tiers.reads = hits, reads
 
-    def _is_pending(self, node_type: NodeType, rows: Rows) -> bool:
-        """Whether the rows were read in place, and nothing has written out their gradient."""
-        return bool(rows.pending) and rows.grad is None and rows.stored is self.tables[node_type].slow
-
     def _without_the_future(self, request: Request, inputs: Mapping[NodeType, Input]) -> dict[NodeType, Input]:
         """A seed that is asked about before its own time has no features yet."""
         blanked, nodes = {}, self.placement.plan.schema.nodes
@@ -216,7 +213,13 @@ class InputStore:
         if rows is None:
             return torch.zeros(0, self.settings.embed_dim, dtype=self.dtype, device=self.device)
         assert not isinstance(rows, SparseRows)
-        grad = rows.gradient() if isinstance(rows, Rows) else torch.zeros_like(rows) if rows.grad is None else rows.grad
+        grad = (
+            rows.gradient().cpu()
+            if isinstance(rows, Rows)
+            else torch.zeros_like(rows)
+            if rows.grad is None
+            else rows.grad
+        )
         return grad[:, -self.settings.embed_dim :].contiguous()  # Any features come before the learned row.
 
     def _types_with_owners(self) -> list[NodeType]:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heta_pyg.cache.rows import Rows
+from heta_pyg.cache.rows import Unsummed
 from heta_pyg.cache.tiers import Split, Tiers
 from heta_pyg.devices import send_together
 from heta_pyg.kernels.adam import Adam
@@ -27,13 +27,19 @@ class Table(Tiers):
         self._last_read = split  # The update is mostly of the same rows, and their places are on the device already.
         return super().finish(split, missed)
 
-    def update(self, ids: np.ndarray, grad: Tensor, adam: Adam) -> None:
+    def update(self, ids: np.ndarray, grad: Tensor | Unsummed, adam: Adam) -> None:
         """One step, given the gradient of each of the distinct rows that it touched.
 
         Each row is updated where it lives, so for a miss only the gradient crosses to the host, not the moments.
         """
         self.steps += 1
         places = self.places(ids)
+        if isinstance(grad, Unsummed) and not adam.dense and not len(self.fast):
+            spread = Spread.joined(grad.spreads)
+            first = spread.grad[:0] if grad.of_first_rows is None else grad.of_first_rows.numpy()
+            adam.apply_spread(self.slow, places, spread, first, self.steps)
+            return
+        grad = grad.cpu() if isinstance(grad, Unsummed) else grad
         if len(self.fast):
             split = self._last_read
             if split is None or split.ids is not ids:
@@ -45,13 +51,6 @@ class Table(Tiers):
             elif adam.dense:
                 self._update_fast(split.slots.to(self.device), grad[:0], adam)
         adam.apply(self.slow, places, grad.cpu().numpy(), self.steps)
-
-    def update_from(self, rows: Rows, adam: Adam) -> None:
-        """The same with sparse Adam, for rows that were read in place and whose gradient is still `pending`."""
-        self.steps += 1
-        spread = Spread.joined(rows.pending)
-        first = spread.grad[:0] if rows.of_first_rows is None else rows.of_first_rows.numpy()
-        adam.apply_spread(self.slow, rows.ids, spread, first, self.steps)
 
     def state(self) -> np.ndarray:
         """`[rows, 3 * width]`: the slow tier, brought up to date. After writing to it, call `reload`."""
