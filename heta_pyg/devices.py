@@ -10,7 +10,6 @@ import psutil
 import torch
 from torch import Tensor
 
-from heta_pyg.distributed.launch import is_local_rank
 from heta_pyg.errors import HetaError
 
 CPU = torch.device("cpu")
@@ -44,9 +43,7 @@ def choose_device(name: str | torch.device, is_for_a_rank: bool = False) -> torc
             f"--device {name} is not available: torch {torch.__version__} sees {count} {device.type} devices. "
             f"Pass --device cpu, or check the driver and the build of torch."
         )
-    # Under --ranks all have the same options, and so would all name the same GPU.
-    offered = count if device.index is None else 1 if is_local_rank() else local_size
-    if spreads and device.type == "cuda" and local_size > offered:
+    if spreads and device.type == "cuda" and device.index is None and local_size > count:
         raise HetaError(
             f"{local_size} local ranks need a GPU each, and --device {name} offers fewer. "
             f"Start fewer ranks, or pass --device cpu."

@@ -48,6 +48,7 @@ def test_the_example_of_churn_learns_from_the_last_orders(tmp_path, monkeypatch)
     page, rng = (ROOT / "docs/time.md").read_text(), np.random.default_rng(0)
     (tmp_path / "graph.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
     first, ends, names = np.datetime64("2024-01-01"), rng.integers(20, 400, 150), [f"c{n}" for n in range(150)]
+    ends[17] = 250
     orders = [
         (name, first + day, 9.5 + day % 3) for name, end in zip(names, ends, strict=True) for day in range(0, end, 9)
     ]
@@ -58,13 +59,13 @@ def test_the_example_of_churn_learns_from_the_last_orders(tmp_path, monkeypatch)
         ("customers.csv", "customer,joined,country", [(name, first, rng.choice(["de", "fr"])) for name in names]),
         ("orders.csv", "customer,placed,amount", orders),
         ("churn.csv", "customer,asked_on,churned", asked),
-        ("today.csv", "id,time", [("c17", "2026-01-01")]),
+        ("today.csv", "id,time", [("c17", "2025-02-10")]),
     ):
         (tmp_path / file).write_text("\n".join([columns, *(",".join(map(str, row)) for row in rows)]))
     for line in re.findall(r"^heta (.*)", page, re.MULTILINE):
         run_heta(*line.split(), *["--epochs", 15] * line.startswith("train"))
     assert result(tmp_path / "run")["test"]["roc_auc"] > 0.95
-    assert re.search(r"c17,2026-01-01.*,True,", (tmp_path / "answers.csv").read_text())
+    assert re.search(r"c17,2025-02-10.*,True,", (tmp_path / "answers.csv").read_text())
 
 
 def train_in(folder):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import Annotated, Any
@@ -268,5 +269,10 @@ def _become_ranks(context: typer.Context, ranks: int | None) -> None:
         return
     if "WORLD_SIZE" in os.environ:
         raise HetaError("torchrun has already started the ranks. Leave out --ranks, and use its --nproc-per-node.")
+    if re.fullmatch(r"cuda:\d+", device := str(context.params.get("device"))):
+        raise HetaError(
+            f"{ranks} local ranks need a GPU each, and --device {device} offers fewer. "
+            f"Pass --device cuda, and choose the GPUs with CUDA_VISIBLE_DEVICES."
+        )
     assert ranks is not None
     raise typer.Exit(run_local_ranks(context.obj, ranks))

@@ -51,6 +51,11 @@ class Dataset:
         return self.labels.target
 
     @property
+    def moments(self) -> Moments | None:
+        """The node and the time of each case, if they have times."""
+        return self.labels.moments
+
+    @property
     def asked(self) -> tuple[EdgeType, ...]:
         """The relations whose edges are the cases. Empty if nodes are."""
         return () if self.labels.pairs is None else self.labels.pairs.relations

@@ -29,7 +29,7 @@ class HGTConv(torch_geometric.nn.HGTConv):
     Under torchrun it shards its relations as `HeteroConv` does, and `group` means the same.
     """
 
-    # PyG reads this line. It keeps classes' sources by name, and so never looks into the base class of the same name.
+    # PyG reads this line. It keeps sources by name, and so never looks into the base of the same name.
     # propagate_type: (k: Tensor, q: Tensor, v: Tensor, edge_attr: Tensor)
 
     def __init__(

@@ -45,8 +45,7 @@ def combine_by_source(
         if not isinstance(conv, AttentionConv):
             partials[relation] = conv.from_neighbors(x[relation[0]], None, adjacency, OfEdges())
             continue
-        keep = conv.draw(len(adjacency.indices))
-        softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges(keep=keep))
+        softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
         if relation in cut:
             unfinished[relation] = softmax.pack()
         else:

@@ -51,7 +51,7 @@ class Fused(ABC):
     @property
     def splits(self) -> bool:
         """Whether the two terms can be on different ranks."""
-        return self.is_sum and not self.has_self_loops
+        return self.is_sum and not self.has_self_loops and not self.dropout
 
     @property
     @abstractmethod

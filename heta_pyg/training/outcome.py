@@ -17,7 +17,7 @@ from heta_pyg.tasks.verdict import judge
 from heta_pyg.training import run_folder
 from heta_pyg.training.checkpoint import Checkpoint
 from heta_pyg.training.engine import Engine
-from heta_pyg.training.snapshots import State, load_snapshot
+from heta_pyg.training.snapshots import State, fetch_absent_files, load_snapshot
 from heta_pyg.training.summary import count_parameters
 
 
@@ -104,6 +104,7 @@ def _scores(task: Task, split: str, predictions: Predictions) -> dict[str, Any]:
 def _predict_with_best(engine: Engine, folder: Path, checkpoint: Checkpoint) -> Predictions:
     extras, splits, options = engine.dataset.extras, engine.task.scored, engine.options
     if (best := checkpoint.best_snapshot()).step != checkpoint.step:
+        fetch_absent_files(folder, best, State(engine.model, engine.store))
         load_snapshot(folder, best, State(engine.model, engine.store))
     # A graph without the hidden splits submits its own test split in place of the first.
     hidden = {name: extras[name] for name in options.submit if name in extras}

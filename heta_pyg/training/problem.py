@@ -132,7 +132,7 @@ def _check_options(task: Task, options: Options) -> None:
         if getattr(options, name) is not None and name not in task.defaults():
             raise HetaError(f"--{name} is for links, and the task here is {task.name}. Leave it out.")
     if task.moments is None and options.temporal_strategy is not None and options.recipe is None:
-        raise HetaError("--temporal-strategy is for cases that have times. Give the labels a time, or leave it out.")
+        raise HetaError("--temporal-strategy is for cases that have times. Give the cases a time, or leave it out.")
     if task.moments is not None and reads_averages(options.model):
         raise HetaError(
             f"--model {options.model_name} averages over all edges before training, so it cannot keep out what is "
@@ -174,7 +174,7 @@ def _open(
     reading = replace(reading, time_attr=options.time_attr)
     if earlier is not None:
         reading = replace(reading, encodings=earlier.encodings, relations=tuple(earlier.graph.schema.edges))
-        moments = earlier.labels.moments
+        moments = earlier.moments
         has_dates = None if moments is None else moments.are_dates
         reading = replace(reading, asked=earlier.asked, is_timed=moments is not None, has_dates=has_dates)
     if is_partition(data, options.root):

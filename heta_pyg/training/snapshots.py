@@ -4,6 +4,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from heta_pyg.cache.store import InputStore
 from heta_pyg.cache.table import Table
 from heta_pyg.data.differences import Matching
 from heta_pyg.errors import HetaError
-from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, row_chunks, write_array
+from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, row_chunks, write_array, written_aside
 from heta_pyg.partitioning.plan import Plan
 
 
@@ -116,6 +117,31 @@ def settled(folder: Path, entries: Sequence[dict[str, Any]]) -> list[dict[str, A
         return [entry | {"crc32": _checksum(folder / entry["name"])} for entry in entries]
     except OSError as error:
         raise cannot_write(folder, error) from error
+
+
+def fetch_absent_files(run: Path, snapshot: Snapshot, state: State) -> None:
+    """Where each machine has a run folder of its own, a rank gets the files that it needs from one that has them."""
+    ranks, types = state.store.ranks, list(state.store.placement.plan.schema.nodes)
+    for entry in snapshot.files:
+        path, table = run / snapshot.folder / entry["name"], state.store.tables.get(types[entry.get("type", 0)])
+        start, stop, _ = entry.get("rows", (0, 0, 0))
+        has_rows = table is not None and max(start, table.ids.start) < min(stop, table.ids.stop)
+        is_needed = entry["copy"] == state.copy and ("type" not in entry or has_rows)
+        sizes, needs = zip(*ranks.gather_json([path.stat().st_size if path.exists() else 0, is_needed]), strict=True)
+        takers = [rank for rank, size in enumerate(sizes) if needs[rank] and not size]
+        giver = sizes.index(max(sizes))
+        if not takers or not sizes[giver]:
+            continue
+        with ExitStack() as stack:
+            file = stack.enter_context(written_aside(path)).open("wb") if ranks.rank in takers else None
+            for offset in range(0, sizes[giver], CHUNK_BYTES):
+                own = np.fromfile(path, np.uint8, CHUNK_BYTES, offset=offset) if ranks.rank == giver else None
+                chunk = None if own is None else torch.from_numpy(own)
+                (arrived,) = ranks.route([[chunk if rank in takers else None] for rank in range(ranks.size)])[giver]
+                if file is not None and arrived is not None:
+                    file.write(arrived.numpy().data)
+            if file is not None:
+                file.close()
 
 
 def load_snapshot(

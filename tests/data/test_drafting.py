@@ -143,6 +143,7 @@ def test_the_demos_tables_give_the_demos_links(tmp_path):
         ("seasons", "team_id", "teams"),
         ("players", "schools", "school"),
         ("players", "awards", "award"),
+        ("players", "clubs", "club"),
     }
 
 

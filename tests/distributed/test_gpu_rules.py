@@ -17,7 +17,7 @@ from heta_pyg.errors import RankLostError
 from tests.dropin import twins
 from tests.support import graphs, like_nccl, models
 from tests.support.oracle import SMALL
-from tests.support.processes import run_ranks
+from tests.support.processes import heta_outcome, run_ranks
 
 
 @pytest.mark.parametrize(
@@ -42,9 +42,7 @@ def test_ranks_that_would_share_a_gpu_are_refused(monkeypatch):
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
     with like_nccl.gpus(1, 0), pytest.raises(HetaError, match="a GPU each"):
         choose_device("cuda", is_for_a_rank=True)
-    monkeypatch.setenv(launch.RENDEZVOUS_FILE, "file")
-    with like_nccl.gpus(4, 0), pytest.raises(HetaError, match="a GPU each"):
-        choose_device("cuda:1", is_for_a_rank=True)
+    assert "a GPU each" in heta_outcome("check", "--ranks", 2, "--device", "cuda:1")[1]
 
 
 def everything_in_a_scripts_group(folder):

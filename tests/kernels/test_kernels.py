@@ -31,7 +31,7 @@ def test_edge_lists_become_sorted_neighbor_lists(seed, count, distinct, dtype):
     assert lists.indices.dtype == np.int32
 
 
-@given(seeds, st.sampled_from([np.float16, np.float32, np.float64]), st.integers(1, 70))
+@given(seeds, st.sampled_from([np.float16, np.float32, np.float64]), st.integers(1, 270))
 def test_sum_rows_and_its_backward_pass_are_a_matrix_product(seed, dtype, width):
     rng = np.random.default_rng(seed)
     matrix, indptr = rng.normal(size=(20, width + 2)).astype(dtype), offsets(rng.integers(4, size=9))
@@ -40,8 +40,8 @@ def test_sum_rows_and_its_backward_pass_are_a_matrix_product(seed, dtype, width)
     np.add.at(dense, (np.repeat(np.arange(9), np.diff(indptr)), ids), np.repeat(scale, np.diff(indptr)))
     out, back = np.full((9, width), np.nan), np.full((20, width), np.nan)
     gather.sum_rows(out, matrix, indptr, ids, scale)
-    gather.spread_rows(back, grad, indptr, ids, scale, add=False)
-    gather.spread_rows(back, grad, indptr, ids, scale, add=True)
+    gather.spread_rows(back, gather.Spread(grad, indptr, ids, scale), add=False)
+    gather.spread_rows(back, gather.Spread(grad, indptr, ids, scale), add=True)
     np.testing.assert_allclose(out, dense @ matrix[:, :width].astype(float), atol=1e-12)
     np.testing.assert_allclose(back, 2 * dense.T @ grad, atol=1e-12)
 
@@ -102,6 +102,6 @@ def test_threads_change_no_bit():
     for count in (1, 2):
         torch.set_num_threads(count)
         results.append(np.empty((50, 33), np.float32))
-        gather.spread_rows(results[-1], grad, indptr, ids, scale, add=False)
+        gather.spread_rows(results[-1], gather.Spread(grad, indptr, ids, scale), add=False)
     torch.set_num_threads(threads)
     np.testing.assert_array_equal(*results)

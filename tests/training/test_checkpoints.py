@@ -57,6 +57,19 @@ def test_a_run_killed_at_any_moment_resumes(graph, unbroken, tmp_path, moment):
     assert_equals_unbroken(tmp_path, unbroken)
 
 
+def train_in_own_folder(graph, folder, *options):
+    os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
+    run_heta("train", graph, "--out", folder / os.environ["RANK"], *options)
+
+
+def test_machines_that_share_no_folder_score_an_earlier_best_model(graph, tmp_path):
+    options = "--epochs", 8, "--eval", "sampled", *QUICK
+    run_ranks(2, train_in_own_folder, graph, tmp_path, *options, "--layout", "meta")
+    run_heta("train", graph, "--out", tmp_path / "alone", *options)
+    assert result(tmp_path / "0")["best_step"] < 24
+    assert result(tmp_path / "0")["test"] == pytest.approx(result(tmp_path / "alone")["test"])
+
+
 def steps_written(monkeypatch):
     written, start = [], Checkpoint.start_writing
 

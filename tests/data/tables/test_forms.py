@@ -201,7 +201,7 @@ def test_splits_by_date(tmp_path, in_labels):
     keys = f"label: {{file: users.csv, column: churned, {split}}}" if in_labels else f"label: churned, {split}"
     dataset = read_shop(tmp_path, users, "user_id,sku\n", PLAIN.replace("label: churned", keys))
     assert splits_by_id(dataset) == {"train": {"a", "f"}, "val": {"b", "c"}, "test": {"d"}}
-    assert any("still reads every row" in note for note in dataset.notes)
+    assert any("still reads all other rows" in note for note in dataset.notes)
 
 
 @pytest.mark.parametrize(
