@@ -57,7 +57,7 @@ class Request:
     asked: dict[str, owners.Asked] = field(default_factory=dict)
     sparse: Mapping[NodeType, SparseRows] = field(default_factory=dict)
     splits: Mapping[str, Split] = field(default_factory=dict)
-    missed: Mapping[str, Tensor] = field(default_factory=dict)
+    missed: dict[str, Tensor] = field(default_factory=dict)
     times: Mapping[NodeType, np.ndarray] = field(default_factory=dict)
 
     def served(self, name: str) -> np.ndarray:
@@ -133,8 +133,9 @@ class InputStore:
         for name, ids in request.by_tiers.items():
             tiers = self.tiers[name]
             if (split := request.splits.get(name)) is not None:
-                missed = request.missed[name] if name in request.missed else tiers.missed_rows(split)
-                copied[name] = tiers.finish(split, missed)
+                # Taken out of the request, so that the device does not keep them twice during the step.
+                is_sent = name in request.missed
+                copied[name] = tiers.finish(split, request.missed.pop(name) if is_sent else tiers.missed_rows(split))
             elif isinstance(tiers.slow, SparseMatrix) or (name in request.asked and len(self._owners) > 1):
                 copied[name] = tiers.read(request.served(name))
             elif self._is_streamed:

@@ -60,8 +60,10 @@ class HGTConv(torch_geometric.nn.HGTConv):
             with torch.no_grad():
                 super().forward(x_dict, edges)
         if reason := self._why_not_fused(x_dict, edges):
+            is_shared = self.runner.may_share() and bool(edges) and not self.k_rel.weight.is_cpu
+            out = self._on_one_rank(x_dict, edges) if is_shared else super().forward(x_dict, edges)
             self.runner.last, self.runner.was_shared = reason, False
-            return super().forward(x_dict, edges)
+            return out
         _, pieces = self.runner.run(
             {r: Call(_Relation(self, r), ((x_dict[r[0]], x_dict[r[2]]), edges[r]), {}) for r in edges}
         )
@@ -74,6 +76,13 @@ class HGTConv(torch_geometric.nn.HGTConv):
             for node_type, rows in x_dict.items()
             if node_type in self.dst_node_types
         }
+
+    def _on_one_rank(self, x_dict: _Inputs, edges: _Edges) -> dict[NodeType, Tensor | None]:
+        """A GPU sums in any order, so if each rank ran PyG's code, their weights would part."""
+        call = Call(_Whole(self, list(x_dict), list(edges)), (*x_dict.values(), *edges.values()), {})
+        (piece,) = self.runner.run({next(iter(edges)): call})[1].values()
+        sizes = {node_type: len(x) for node_type, x in x_dict.items() if node_type in self.dst_node_types}
+        return {t: rows.clone() for t, rows in zip(sizes, piece.values.split(list(sizes.values())), strict=True)}
 
     def _update(self, node_type: NodeType, x: Tensor, pieces: Sequence[Piece], zero: Tensor) -> Tensor:
         """The softmax is merged for only the rows that have an edge. The others get the bias."""
@@ -107,6 +116,20 @@ class HGTConv(torch_geometric.nn.HGTConv):
             return "its inputs have other widths than its weights"
         fit = all(ids_fit(index, len(x_dict[r[0]]), len(x_dict[r[2]])) for r, index in edges.items())
         return None if fit else "its edges have ids out of range"
+
+
+class _Whole(nn.Module):
+    """PyG's code as one conv: from all inputs and then all edges, to all outputs in a row."""
+
+    def __init__(self, conv: HGTConv, node_types: list[NodeType], relations: list[EdgeType]) -> None:
+        super().__init__()
+        self.conv, self.node_types, self.relations = conv, node_types, relations
+
+    def forward(self, *given: Any) -> Tensor:
+        x_dict = dict(zip(self.node_types, given, strict=False))
+        edges = dict(zip(self.relations, given[len(x_dict) :], strict=True))
+        out = torch_geometric.nn.HGTConv.forward(self.conv, x_dict, edges)
+        return torch.cat([out[node_type] for node_type in x_dict if node_type in out])
 
 
 class _Relation(FusedPart):

@@ -21,7 +21,7 @@ from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 
 # Rows are gathered for a product this many values at a time.
-CHUNK_VALUES = 1 << 24
+CHUNK_VALUES = 1 << 23
 # Some rows of an input, and the weight that projects them.
 Projection = tuple[Input, slice | Tensor, Tensor]
 

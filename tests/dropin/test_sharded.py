@@ -149,6 +149,7 @@ def check_lazy_weights():
         conv.convs[RELATIONS[0]].lin_key.bias.data.fill_(rank())  # PyG leaves it uninitialised until the first call.
     for _ in range(2):
         assert_close(*(outcome(conv, *batch())[:2] for conv in pair))
+        assert is_sharded(pair[1])  # Also the first call, or a GPU's sums would let the ranks' weights part.
     assert len(relations_run(pair[1], *batch())) < len(RELATIONS)
 
 

@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 from torch.utils._pytree import tree_map_only
 
-from heta_pyg import HGNN, train
+from heta_pyg import HGNN, fusion_report, train
+from heta_pyg.dropin import terms
 from heta_pyg.nn import projected
 from scripts.benchmarks.graphs import mag_shaped, with_wide_features
 from scripts.benchmarks.standin_traffic import step_costs
@@ -121,12 +122,12 @@ def test_bfloat16_on_the_device_path_is_close_to_float32(monkeypatch, tmp_path, 
 
 
 def costs_of_steps():
-    data, half, wide = mag_shaped(0.1), mag_shaped(0.1), with_wide_features(0.02)
+    data, half, wide = mag_shaped(0.1), mag_shaped(0.1), with_wide_features(0.1)
     half["paper"].x = half["paper"].x.half()
     costs = {"uncached": step_costs(data, {"cache_size": 0}, 2), "half": step_costs(half, {"cache_size": 0}, 2)}
     for model in ("rgcn", "rgat", "hgt"):
         costs[model] = step_costs(data, {"model": model, "cache_size": "50MB"}, 1)
-        costs[model, "wide"] = step_costs(wide, {"model": model, "cache_size": "10MB"}, 1)
+        costs[model, "wide"] = step_costs(wide, {"model": model, "cache_size": "50MB"}, 2)
     return costs
 
 
@@ -150,21 +151,24 @@ def test_rows_are_projected_in_chunks(on_device):
     assert_same(expected("rgat, depth 2"), traces, "rgat, depth 2")
 
 
-def drop_in_layers(device):
-    """A device's sums differ between ranks, which must still get the same gradients, from the lazy call on."""
+def drop_in_layers(device, fuses):
+    """A device's sums differ between ranks, which must still get the same gradients."""
+    if fuses:  # A subclass of Tensor is left to PyG, and a real GPU's tensors are none.
+        terms._is_dense = torch.is_tensor
     x, index = twins.batch(edges=60)
     moved, found = [{key: value.to(device) for key, value in each.items()} for each in (x, index)], []
-    lazy = (twins.twins_of(kind, width=-1) for kind in ("sage", "gat", "gatv2", "transformer with a gate", "gin"))
-    for theirs, ours in (*lazy, twins.hgt_twins((list(twins.COUNTS), twins.RELATIONS))):
+    pairs = (twins.twins_of(kind) for kind in ("sage", "gat", "gatv2", "transformer with a gate", "gin"))
+    for theirs, ours in (*pairs, twins.hgt_twins((list(twins.COUNTS), twins.RELATIONS))):
         outcome = tree_map_only(torch.Tensor, lambda t: t.detach().cpu(), twins.outcome(ours.to(device), *moved))
-        theirs.load_state_dict({name: value.cpu() for name, value in ours.state_dict().items()})
         assert_close(outcome, twins.outcome(theirs, x, index))
+        assert twins.is_all_fused(ours) == (fuses and "GIN" not in str(fusion_report(ours)))
         found.append(outcome[2])
     return found
 
 
-def test_the_drop_in_on_a_device():
-    first, second = run_ranks(2, with_standin, drop_in_layers, "standin", make_group=False)
+@pytest.mark.parametrize("fuses", [True, False])
+def test_the_drop_in_on_a_device(fuses):
+    first, second = run_ranks(2, with_standin, drop_in_layers, "standin", fuses, make_group=False)
     assert_close(first, second, rtol=0, atol=0)
 
 
