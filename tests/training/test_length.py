@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from heta_pyg import Engine, train
+from heta_pyg.options import SMALL_DATA_STEPS
 from heta_pyg.rules import CURRENT_RULES
 from heta_pyg.training.schedule import Length, schedule_for
 from tests.support.graphs import losses, result, saved, shoppers
@@ -20,7 +21,7 @@ def noise():
     ("steps_per_epoch", "last_step", "patience"), [(1, 400, 100), (17, 408, 6), (40, 400, None), (615, 6150, None)]
 )
 def test_only_small_data_gets_more_than_ten_epochs(steps_per_epoch, last_step, patience):
-    schedule = schedule_for(Length(None, None, None, CURRENT_RULES), steps_per_epoch)
+    schedule = schedule_for(Length(None, None, None, SMALL_DATA_STEPS, CURRENT_RULES), steps_per_epoch)
     assert (schedule.last_step, schedule.patience) == (last_step, patience)
 
 
