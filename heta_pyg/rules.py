@@ -2,7 +2,7 @@
 
 1. Release 0.1.0: classification only, where any output may win. Splits are not stratified, the first of equally
    accurate models is the best, and the default length is ten epochs. A table's keys count only as they are written,
-   and no row is taken for units or totals.
+   and no row is taken for units or totals. Recipes keep IGB's journals and conferences at every size.
 2. Today's.
 """
 

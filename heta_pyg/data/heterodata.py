@@ -189,8 +189,8 @@ def _choose_target(stores: dict[NodeType, Any], target: NodeType | None) -> Node
     if not labelled and target is None:
         raise HetaError(
             f"None of the node types {list(stores)} has labels, so there is no target. Set its y, "
-            f"or name a relation with --target to predict its links. To partition the graph for a trained model, "
-            f"name its target."
+            f"or name a relation with --target to predict its links. For a partition that a trained model "
+            f"is to answer for, name it with --target."
         )
     if target is None and len(labelled) > 1:
         raise HetaError(f"The target is ambiguous: node types {labelled} all have labels. Name one with --target.")

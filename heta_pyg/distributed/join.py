@@ -46,6 +46,8 @@ def joined(timeout: float) -> Iterator[Ranks]:
     store = _join(rank, size, timedelta(seconds=timeout))
     try:
         yield Ranks(dist.group.WORLD)
+    except GeneratorExit:  # An engine that was never closed is being collected, which is no failure.
+        pass
     except BaseException as error:
         cause = _agree_on_cause(store, rank, error)
         # Destroying NCCL's group would wait for the machine's other ranks, which may be waiting for this one.
@@ -53,7 +55,8 @@ def joined(timeout: float) -> Iterator[Ranks]:
         if cause is not None:
             raise RankLostError(cause) from None
         raise
-    dist.destroy_process_group()
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def _agree_on_cause(store: dist.Store, rank: int, error: BaseException) -> str | None:
@@ -78,7 +81,9 @@ def second_group(ranks: Ranks, timeout: float) -> Iterator[Ranks]:
     except RuntimeError as error:
         raise lost(ranks.rank, error) from error
     yield Ranks(group)
-    dist.destroy_process_group(group)  # Not after a failure, when the other thread may be inside a collective.
+    # Not after a failure, when the other thread may be inside a collective, nor once the script has left.
+    if dist.is_initialized():
+        dist.destroy_process_group(group)
 
 
 def _join(rank: int, size: int, timeout: timedelta) -> dist.Store:

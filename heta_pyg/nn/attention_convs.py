@@ -8,12 +8,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch_geometric.nn import (
-    GATConv,
-    GATv2Conv,
-    Linear,
-    TransformerConv,
-)
+from torch_geometric.nn import GATConv, GATv2Conv, Linear, TransformerConv
 
 from heta_pyg.cache.rows import Input
 from heta_pyg.nn.additive import additive_scores

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch_geometric.nn import (
-    GraphConv,
-    Linear,
-    MeanAggregation,
-    SAGEConv,
-)
+from torch_geometric.nn import GraphConv, Linear, MeanAggregation, SAGEConv
 
 from heta_pyg.cache.rows import Input
 from heta_pyg.nn.aggregate import aggregate, projects_first

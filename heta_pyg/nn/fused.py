@@ -4,15 +4,7 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch_geometric.nn import (
-    GATConv,
-    GATv2Conv,
-    GraphConv,
-    MeanAggregation,
-    SAGEConv,
-    SumAggregation,
-    TransformerConv,
-)
+from torch_geometric.nn import GATConv, GATv2Conv, GraphConv, MeanAggregation, SAGEConv, SumAggregation, TransformerConv
 
 from heta_pyg.nn.attention_convs import GAT, GATv2, Transformer
 from heta_pyg.nn.conv_terms import Fused, LinearConv

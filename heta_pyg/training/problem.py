@@ -191,6 +191,6 @@ def _open(
             f"Leave out --target, or start from the original graph."
         )
     if options.prepare is not None:
-        dataset = prepare(dataset, options.prepare, scratch)
+        dataset = prepare(dataset, options.prepare, scratch, options.rules)
     dataset = replace(dataset, graph=dataset.graph.with_learned_rows(options.learn))
     return dataset, partial(make_options, {**given, "target": dataset.target}, remembered, benchmark)

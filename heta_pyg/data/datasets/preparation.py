@@ -26,24 +26,31 @@ from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.data.sparse_matrix import Matrix
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.files import write_chunks
+from heta_pyg.rules import CURRENT_RULES, FIRST_RULES
 
 _CITES = ("paper", "cites", "paper")
 
 
-def prepare(dataset: Dataset, name: str, scratch: Path) -> Dataset:
+def prepare(dataset: Dataset, name: str, scratch: Path, rules: int = CURRENT_RULES) -> Dataset:
     """The graph of the setting `name`, from one whose values were checked. Derived arrays are kept in `scratch`."""
     if name not in _PREPARATIONS:
         raise HetaError(f"There is no preparation {name!r}. {choices(name, _PREPARATIONS)}")
     if dataset.about.get("prepared") == name:
         return dataset
-    prepared = _PREPARATIONS[name](dataset, scratch)
+    prepared = _PREPARATIONS[name](dataset if rules == FIRST_RULES else _without_venues(dataset, name), scratch)
     return replace(prepared, about={**prepared.about, "prepared": name})
 
 
-def _reverses(dataset: Dataset, scratch: Path) -> Dataset:
+def _without_venues(dataset: Dataset, name: str) -> Dataset:
+    """IGB's journals and conferences are not in the Heta paper's graph, and in MLPerf's only at the largest sizes."""
     is_igb = dataset.about.get("benchmark") == igb.NAME
-    if is_igb and any(relation in dataset.graph.schema.edges for relation in igb.OPTIONAL_RELATIONS):
-        return _select(dataset, "Heta paper's IGB-HET", igb.NODE_TYPES, igb.NODE_TYPES, igb.RELATIONS)
+    keeps_them = name != "reverses" and dataset.about.get("size") in igb.SIZES_WITH_VENUES
+    if not is_igb or keeps_them or dataset.graph.schema.nodes.keys() <= set(igb.NODE_TYPES):
+        return dataset
+    return _select(dataset, "IGB", igb.NODE_TYPES, igb.NODE_TYPES, igb.RELATIONS)
+
+
+def _reverses(dataset: Dataset, scratch: Path) -> Dataset:
     if "benchmark" in dataset.about:  # Its reader added them, and a partition of it may lack relations to check.
         return dataset
     edges = dataset.graph.edges
@@ -71,8 +78,7 @@ def _mag240m(dataset: Dataset, scratch: Path) -> Dataset:
 
 
 def _igbh(dataset: Dataset, scratch: Path) -> Dataset:
-    has_venues = dataset.about.get("size", "full") in igb.SIZES_WITH_VENUES
-    optional = [relation for relation in igb.OPTIONAL_RELATIONS if has_venues and relation in dataset.graph.edges]
+    optional = [relation for relation in igb.OPTIONAL_RELATIONS if relation in dataset.graph.edges]
     node_types = (*igb.NODE_TYPES, *(relation[2] for relation in optional))
     selected = _select(dataset, "IGBH", node_types, node_types, (*igb.RELATIONS, *optional))
     prepared = _with_mlperf_cites(selected, scratch, dataset.graph.digest)

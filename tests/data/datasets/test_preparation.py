@@ -16,6 +16,7 @@ from heta_pyg.options import Options
 from heta_pyg.partitioning.planner import whole_plan
 from heta_pyg.partitioning.stored import open_partition
 from heta_pyg.partitioning.write import write_partition
+from heta_pyg.rules import FIRST_RULES
 from tests.data.datasets.checks import assert_same_graph, assert_same_task, is_mapped, pairs, undirected
 from tests.data.reading import digest_of, task_of
 from tests.support.graphs import awkward
@@ -163,6 +164,8 @@ def test_journals_and_conferences_are_used_where_the_published_setting_has_them(
     assert len(dataset.graph.schema.nodes) == (6 if has_venues else 4)
     assert len(dataset.graph.edges) == (11 if has_venues else 7)
     assert any("'journal'" in note for note in dataset.notes) != has_venues
+    as_an_old_run = prepare(read_benchmark("igb-het", tmp_path), setting, tmp_path / "scratch", FIRST_RULES)
+    assert len(as_an_old_run.graph.schema.nodes) == 6
 
 
 def test_igbh_draws_mlperfs_split_unless_one_is_saved(tmp_path, monkeypatch):
