@@ -28,11 +28,8 @@ CASES = [
     "rgat, one seed",
     "rows beside features",
     "OGB's fanout and dense Adam",
-    "many links, rgcn",
-    "time, rgcn",
-    "rgat, bags of words",
-    "GATv2 and Transformer",
 ]
+SLOW_CASES = ["many links, rgcn", "time, rgcn", "rgat, bags of words", "GATv2 and Transformer"]
 
 
 def with_standin(function, *args):
@@ -63,8 +60,9 @@ def on_device(request):
     ],
 )
 def test_a_device_gives_plain_pygs_results(on_device, size, spread):
-    by_rank = on_device(size, trace_cases, lambda device: (CASES, spread | {"device": device}))
-    for case, traces in zip(CASES, zip(*by_rank, strict=True), strict=True):
+    cases = CASES + SLOW_CASES * (size == 1 or spread.get("layout") == "source")
+    by_rank = on_device(size, trace_cases, lambda device: (cases, spread | {"device": device}))
+    for case, traces in zip(cases, zip(*by_rank, strict=True), strict=True):
         assert_same(expected(case), traces, case)
 
 

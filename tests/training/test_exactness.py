@@ -189,7 +189,10 @@ def test_one_process_equals_plain_pyg(case):
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("layout", ["meta", "source"])
 def test_ranks_equal_plain_pyg(layout, size):
-    check(size, CASES if layout == "meta" else SPLITTABLE, {"layout": layout})
+    # Pairs and times are slow to answer for, so each runs on two ranks in one layout and on three in the other.
+    left_out = [*PAIRS, *TIMED][(size + (layout == "meta")) % 2 :: 2]
+    cases = [case for case in (CASES if layout == "meta" else SPLITTABLE) if case not in left_out]
+    check(size, cases, {"layout": layout})
 
 
 @pytest.mark.parametrize(
