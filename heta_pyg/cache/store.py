@@ -214,13 +214,10 @@ class InputStore:
         if rows is None:
             return torch.zeros(0, self.settings.embed_dim, dtype=self.dtype, device=self.device)
         assert not isinstance(rows, SparseRows)
-        grad = (
-            rows.gradient().cpu()
-            if isinstance(rows, Rows)
-            else torch.zeros_like(rows)
-            if rows.grad is None
-            else rows.grad
-        )
+        if isinstance(rows, Rows):
+            grad = rows.gradient().cpu()
+        else:
+            grad = torch.zeros_like(rows) if rows.grad is None else rows.grad
         return grad[:, -self.settings.embed_dim :].contiguous()  # Any features come before the learned row.
 
     def _types_with_owners(self) -> list[NodeType]:

@@ -6,7 +6,7 @@ The rows have the heads side by side, and `attention` is `[heads, width]` with z
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import balanced_share, frozen, parallel, task_count
+from heta_pyg.kernels.jit import balanced_share, frozen, parallel, tasks_for_lists
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, prefetch_row
 from heta_pyg.kernels.small import dot_rows, multiply
 
@@ -20,7 +20,7 @@ def scores(
     """`[edges, heads]`."""
     out, rows = (
         np.empty((len(ids), len(attention)), keys.dtype),
-        aligned((_tasks(indptr), 16, keys.shape[1]), keys.dtype),
+        aligned((tasks_for_lists(indptr), 16, keys.shape[1]), keys.dtype),
     )
     _scores(out, rows, *map(frozen, (keys, queries, attention, indptr, ids)), keys.dtype.type(slope))
     return out
@@ -36,16 +36,12 @@ def scores_backward(
     slope: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gradients of each edge's key, of the queries and of `attention`."""
-    tasks, width, dtype = _tasks(indptr), keys.shape[1], keys.dtype
+    tasks, width, dtype = tasks_for_lists(indptr), keys.shape[1], keys.dtype
     by_edge, by_row = aligned((len(ids), width), dtype), np.zeros(queries.shape, dtype)
     by_task, tiles = np.zeros((tasks, *attention.shape), dtype), aligned((tasks, _TILE, width), dtype)
     inputs = map(frozen, (grad, keys, queries, attention, indptr, ids))
     _backward(by_edge, by_row, by_task, tiles, *inputs, dtype.type(slope))
     return by_edge, by_row, by_task.sum(0)
-
-
-def _tasks(indptr: np.ndarray) -> int:
-    return task_count(int(len(indptr) + indptr[-1]), per_task=4096)
 
 
 @parallel

@@ -10,7 +10,7 @@ at a time, while they are in the processor's cache, and the backward pass makes 
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import balanced_share, frozen, parallel, task_count
+from heta_pyg.kernels.jit import balanced_share, frozen, parallel, tasks_for_lists
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
 from heta_pyg.kernels.small import dot_rows, exponentiate, multiply
 from heta_pyg.kernels.vectors import LANES
@@ -43,7 +43,10 @@ def attend(
     padded[..., :channels], padded[..., channels:] = value, 0
     total = np.empty((len(offset), heads, padded.shape[2]), dtype)
     denominator, kept, maximum = (np.empty(offset.shape, dtype) for _ in range(3))
-    weights, tiles = np.empty((2, len(ids), heads), dtype), aligned((_tasks(indptr), _TILE, heads, width), dtype)
+    weights, tiles = (
+        np.empty((2, len(ids), heads), dtype),
+        aligned((tasks_for_lists(indptr), _TILE, heads, width), dtype),
+    )
     inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset, padded, of_edges, keep))
     _attend(total, denominator, kept, maximum, *weights, tiles, *inputs, np.array([slope, 1], dtype))
     return (np.ascontiguousarray(total[..., :channels]), denominator, kept, maximum), weights
@@ -66,7 +69,7 @@ def attend_backward(
     source would.
     """
     (matrix, indptr, ids), (heads, width, channels), dtype = edges, value.shape, query.dtype
-    tasks, shared = _tasks(indptr), query.shape[1] != len(grad_total)
+    tasks, shared = tasks_for_lists(indptr), query.shape[1] != len(grad_total)
     # The gradient of what all destinations share is summed for each task, and then over the tasks in a fixed order.
     grad_query = aligned((heads, tasks if shared else len(grad_total), width), dtype)
     grad_value, grad_offset = aligned((tasks, heads, channels, width), dtype), np.empty(grad_denominator.shape, dtype)
@@ -78,10 +81,6 @@ def attend_backward(
     _attend_backward(grad_query, grad_offset, grad_value, grad_edges, *buffers, *inputs, shared)
     grad_query = grad_query.sum(1, keepdims=True) if shared else grad_query
     return grad_query, grad_offset, grad_value.sum(0).transpose(0, 2, 1), buffers[0], grad_edges
-
-
-def _tasks(indptr: np.ndarray) -> int:
-    return task_count(int(len(indptr) + indptr[-1]), per_task=4096)
 
 
 @parallel

@@ -75,6 +75,11 @@ def task_count(work: int, per_task: int) -> int:
     return min(TASKS, 8 * (1 + work // (8 * per_task)))
 
 
+def tasks_for_lists(indptr: np.ndarray) -> int:
+    """The same, for work that `balanced_share` divides."""
+    return task_count(int(len(indptr) + indptr[-1]), per_task=4096)
+
+
 @inlined
 def even_share(count: int, task: int, tasks: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to a task."""
