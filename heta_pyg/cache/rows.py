@@ -20,7 +20,7 @@ class Rows:
 
     Attributes:
         learned: Whether backward passes add up a gradient, as they would for a leaf tensor.
-        pending, of_first_rows: What is still to be added to `grad`.
+        pending, of_first_rows: The terms of that gradient.
     """
 
     stored: np.ndarray
@@ -28,7 +28,6 @@ class Rows:
     width: int
     dtype: torch.dtype
     learned: bool = False
-    grad: Tensor | None = None
     pending: list[Spread] = field(default_factory=list)
     of_first_rows: Tensor | None = None
 
@@ -48,19 +47,8 @@ class Rows:
         """A copy of some rows, through which gradients flow."""
         return _Take.apply(self.anchor, self, index)
 
-    def gradient_buffer(self) -> tuple[Tensor, bool]:
-        """`grad`, and whether it has values yet. If not, the caller writes all of it, which spares zeroing it."""
-        if self.grad is not None:
-            return self.grad, True
-        self.grad = torch.empty(self.shape, dtype=self.dtype)
-        return self.grad, False
-
-    def gradient(self) -> "Tensor | Unsummed":
-        unsummed = Unsummed(self.shape, self.dtype, tuple(self.pending), self.of_first_rows)
-        if self.grad is None:
-            return unsummed if self.pending else unsummed.cpu()
-        self.pending, self.of_first_rows = [], None
-        return unsummed.added_to(self.grad, is_filled=True)
+    def gradient(self) -> "Unsummed":
+        return Unsummed(self.shape, self.dtype, tuple(self.pending), self.of_first_rows)
 
 
 @dataclass(frozen=True)
@@ -72,14 +60,15 @@ class Unsummed:
     spreads: Sequence[Spread]
     of_first_rows: Tensor | None
 
-    def cpu(self) -> Tensor:
-        return self.added_to(torch.empty(self.shape, dtype=self.dtype), is_filled=False)
+    @property
+    def joins_cheaply(self) -> bool:
+        """Whether making one spread of them copies less than summing them would write."""
+        return len(self.spreads) == 1 or 0 < sum(len(spread.grad) for spread in self.spreads) <= self.shape[0]
 
-    def added_to(self, grad: Tensor, is_filled: bool) -> Tensor:
-        for spread in self.spreads:
-            spread_rows(grad.numpy(), spread, add=is_filled)
-            is_filled = True
-        grad = grad if is_filled else grad.zero_()
+    def cpu(self) -> Tensor:
+        grad = (torch.empty if self.spreads else torch.zeros)(self.shape, dtype=self.dtype)
+        for place, spread in enumerate(self.spreads):
+            spread_rows(grad.numpy(), spread, add=place > 0)
         if self.of_first_rows is not None:
             grad[: len(self.of_first_rows)] += self.of_first_rows
         return grad
@@ -106,7 +95,5 @@ class _Take(torch.autograd.Function):
             rows.of_first_rows = grad
         else:
             places = np.arange(*places.indices(len(rows))) if isinstance(places, slice) else places
-            rows.pending.append(
-                Spread(grad.numpy(), np.arange(len(grad) + 1), places, grad.new_ones(len(grad)).numpy())
-            )
+            rows.pending.append(Spread.one_each(grad.numpy(), places))
         return None, None, None

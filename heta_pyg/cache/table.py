@@ -34,7 +34,7 @@ class Table(Tiers):
         """
         self.steps += 1
         places = self.places(ids)
-        if isinstance(grad, Unsummed) and not adam.dense and not len(self.fast):
+        if isinstance(grad, Unsummed) and grad.joins_cheaply and not adam.dense and not len(self.fast):
             spread = Spread.joined(grad.spreads)
             first = spread.grad[:0] if grad.of_first_rows is None else grad.of_first_rows.numpy()
             adam.apply_spread(self.slow, places, spread, first, self.steps)

@@ -8,7 +8,7 @@ from numba import prange
 
 from heta_pyg.kernels.jit import balanced_share, frozen, parallel, tasks_for_lists
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, prefetch_row
-from heta_pyg.kernels.small import dot_rows, multiply
+from heta_pyg.kernels.small import dots, multiply
 
 # Edges are taken this many at a time, so that a task's buffer stays small however long a list is.
 _TILE = 32
@@ -20,7 +20,7 @@ def scores(
     """`[edges, heads]`."""
     out, rows = (
         np.empty((len(ids), len(attention)), keys.dtype),
-        aligned((tasks_for_lists(indptr), 16, keys.shape[1]), keys.dtype),
+        aligned((tasks_for_lists(indptr), _TILE, keys.shape[1]), keys.dtype),
     )
     _scores(out, rows, *map(frozen, (keys, queries, attention, indptr, ids)), keys.dtype.type(slope))
     return out
@@ -57,15 +57,18 @@ def _scores(
 ) -> None:
     width = keys.shape[1]
     for task in prange(len(rows)):
-        first, last = balanced_share(indptr, task, len(rows))
-        for i in range(first, last):
-            for edge in range(indptr[i], indptr[i + 1]):
+        i, last = balanced_share(indptr, task, len(rows))
+        for start in range(indptr[i], indptr[last], _TILE):
+            stop = min(start + _TILE, indptr[last])
+            for edge in range(start, stop):
                 prefetch_row(keys, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
+                while indptr[i + 1] <= edge:
+                    i += 1
                 source = ids[edge]
                 for channel in range(width):
                     value = keys[source, channel] + queries[i, channel]
-                    rows[task, 0, channel] = value if value > 0 else slope * value
-                dot_rows(out[edge], attention, rows[task], 0)
+                    rows[task, edge - start, channel] = value if value > 0 else slope * value
+            dots(out[start:stop], rows[task], None, attention)
 
 
 @parallel

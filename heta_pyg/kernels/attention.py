@@ -1,197 +1,280 @@
 """Softmax attention over raw rows, in one pass for each destination.
 
-An edge `e` from `j` to `i` scores `leaky_relu(matrix[j] @ query[h, i] + offset[i, h] + of_edges[e, h])` in head `h`. A
-query of shape `[heads, 1, width]` serves all destinations. The sums are left undivided, so that several can be merged.
+An edge `e` from `j` to `i` scores `leaky_relu(query[i, h] @ key[h] @ matrix[j] + offset[i, h] + of_edges[e, h])`
+in head `h`. So a destination has two vectors as wide as a raw row for each head: its query folded through the key, and
+the weighted sum of its rows. Those would be a step's largest tensors, so they are made a tile at a time, and used while
+they are in the processor's cache. The backward pass makes them again.
 
-A destination has a sum of raw rows for each head. Those would be a step's largest tensor, so they are projected a tile
-at a time, while they are in the processor's cache, and the backward pass makes them again.
+The heads are worked on four at a time, and what has a column for each is filled up with zeros to fit.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import balanced_share, frozen, parallel, tasks_for_lists
+from heta_pyg.kernels.jit import balanced_share, frozen, inlined, parallel, tasks_for_lists
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
-from heta_pyg.kernels.small import dot_rows, exponentiate, multiply
-from heta_pyg.kernels.vectors import LANES
+from heta_pyg.kernels.small import dots, multiply
+from heta_pyg.kernels.vectors import exp, four_zeros_for, if_greater, load, splat, store
 
-# (matrix, indptr, ids)
-Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
-_TILE = 16
+# The destinations in a tile, and the edges whose rows are asked for at once.
+_TILE, _STRETCH = 16, 32
 
 
-def attend(
-    edges: Edges,
-    query: np.ndarray,
-    offset: np.ndarray,
-    value: np.ndarray,
-    slope: float,
-    of_edges: np.ndarray,
-    keep: np.ndarray,
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Weigh each destination's rows and project them by `value`, which is `[heads, width, channels]`.
+class Given(NamedTuple):
+    """The neighbors of destination `i` are the rows `ids[indptr[i]:indptr[i + 1]]` of `matrix`.
 
-    `of_edges` and `keep`, which multiplies the weights, are `[edges, heads]` or have no rows.
+    Attributes:
+        query, key: `[rows, heads, depth]` and `[heads, depth, width]`.
+        value: `[heads, channels, width]`.
+        of_edges, keep: `[edges, heads]`, or with no rows. The second multiplies the weights.
+        divides: Whether each row's weights are divided by their sum.
+    """
+
+    matrix: np.ndarray
+    indptr: np.ndarray
+    ids: np.ndarray
+    query: np.ndarray
+    key: np.ndarray
+    value: np.ndarray
+    offset: np.ndarray
+    of_edges: np.ndarray
+    keep: np.ndarray
+    slope: float
+    divides: bool
+
+
+def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Weigh each destination's rows and project them by `value`.
 
     Returns:
         The total `[rows, heads, channels]`, and as `[rows, heads]` the weights' sum, that after `keep`, and the
-        maximum. For the backward pass, `[2, edges, heads]`: each edge's kept weight, and the derivative of
-        `exp(score - maximum)` by the score before the leaky ReLU.
+        maximum. For the backward pass, each edge's kept weight and the derivative of its weight by its raw score.
     """
-    (matrix, indptr, ids), (heads, width, channels), dtype = edges, value.shape, query.dtype
-    padded = aligned((heads, width, channels + -channels % LANES), dtype)
-    padded[..., :channels], padded[..., channels:] = value, 0
-    total = np.empty((len(offset), heads, padded.shape[2]), dtype)
-    denominator, kept, maximum = (np.empty(offset.shape, dtype) for _ in range(3))
-    weights, tiles = (
-        np.empty((2, len(ids), heads), dtype),
-        aligned((tasks_for_lists(indptr), _TILE, heads, width), dtype),
-    )
-    inputs = readable(matrix), *map(frozen, (indptr, ids, query, offset, padded, of_edges, keep))
-    _attend(total, denominator, kept, maximum, *weights, tiles, *inputs, np.array([slope, 1], dtype))
-    return (np.ascontiguousarray(total[..., :channels]), denominator, kept, maximum), weights
+    (heads, channels, width), rows, dtype = given.value.shape, len(given.query), given.query.dtype
+    total = aligned((rows, heads, channels), dtype)
+    by_row, by_edge = (np.empty((*shape, _in_fours(heads)), dtype) for shape in ((3, rows), (2, len(given.ids))))
+    tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
+    lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
+    weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
+    terms = map(_filled_up, (given.offset, given.of_edges, given.keep))
+    _attend(total, by_row, by_edge, tiles, *lists, frozen(given.query), *weights, *terms, given.slope, given.divides)
+    return (total, *by_row[..., :heads]), by_edge
 
 
 def attend_backward(
-    edges: Edges,
-    weights: np.ndarray,
-    grad_total: np.ndarray,
-    grad_denominator: np.ndarray,
-    grad_kept: np.ndarray,
-    query: np.ndarray,
-    value: np.ndarray,
-    keep: np.ndarray,
-    to_rows: bool,
+    given: Given, by_edge: np.ndarray, grads: tuple[np.ndarray, ...], to_query: bool, to_rows: bool
 ) -> tuple[np.ndarray, ...]:
-    """The gradients of the query, the offset, the value, `of_edges` and, if `to_rows`, each edge's source row.
+    """From the gradients of the three sums, those of the query, key, value, offset, `of_edges`, and each edge's row.
 
     Making the last by edge and summing it by source afterwards reads far less than gathering all heads' gradients by
     source would.
     """
-    (matrix, indptr, ids), (heads, width, channels), dtype = edges, value.shape, query.dtype
-    tasks, shared = tasks_for_lists(indptr), query.shape[1] != len(grad_total)
-    # The gradient of what all destinations share is summed for each task, and then over the tasks in a fixed order.
-    grad_query = aligned((heads, tasks if shared else len(grad_total), width), dtype)
-    grad_value, grad_offset = aligned((tasks, heads, channels, width), dtype), np.empty(grad_denominator.shape, dtype)
-    grad_edges = aligned((len(ids) if to_rows else 0, width), dtype)
-    transposed = aligned_copy(value.transpose(0, 2, 1))
-    buffers = np.empty_like(weights[0]), *aligned((2, tasks, _TILE, heads, width), dtype)
-    grads = grad_total, grad_denominator, grad_kept
-    inputs = *map(frozen, (*grads, query, transposed, keep, *weights, indptr, ids)), readable(matrix)
-    _attend_backward(grad_query, grad_offset, grad_value, grad_edges, *buffers, *inputs, shared)
-    grad_query = grad_query.sum(1, keepdims=True) if shared else grad_query
-    return grad_query, grad_offset, grad_value.sum(0).transpose(0, 2, 1), buffers[0], grad_edges
+    (heads, _, width), dtype, tasks = given.value.shape, given.query.dtype, tasks_for_lists(given.indptr)
+    of_query = aligned((len(given.query) if to_query else 0, *given.query.shape[1:]), dtype)
+    # What all destinations share is summed for each task, and then over the tasks in a fixed order.
+    of_key, of_value = (aligned((tasks, *each.shape), dtype) for each in (given.key, given.value))
+    of_offset, of_scores = np.empty((len(given.query), _in_fours(heads)), dtype), np.empty_like(by_edge[0])
+    of_rows = aligned((len(given.ids) if to_rows else 0, width), dtype)
+    tiles = aligned((tasks, 2, _TILE, heads, width), dtype)
+    lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
+    weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
+    terms = frozen(grads[0]), *map(_filled_up, (*grads[1:], given.keep)), frozen(by_edge)
+    results = of_query, of_key, of_value, of_offset, of_scores, of_rows
+    _attend_backward(*results, tiles, *lists, frozen(given.query), *weights, *terms, given.divides)
+    return of_query, of_key.sum(0), of_value.sum(0), of_offset[:, :heads], of_scores[:, :heads], of_rows
+
+
+def _in_fours(heads: int) -> int:
+    return heads + -heads % 4
+
+
+def _filled_up(by_head: np.ndarray) -> np.ndarray:
+    missing = -by_head.shape[1] % 4
+    return frozen(np.pad(by_head, [(0, 0), (0, missing)]) if missing else by_head)
 
 
 @parallel
 def _attend(
     total: np.ndarray,
-    denominator: np.ndarray,
-    kept: np.ndarray,
-    maximum: np.ndarray,
-    weights: np.ndarray,
-    derivatives: np.ndarray,
+    by_row: np.ndarray,
+    by_edge: np.ndarray,
     tiles: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
     ids: np.ndarray,
     query: np.ndarray,
-    offset: np.ndarray,
+    key: np.ndarray,
     value: np.ndarray,
+    offset: np.ndarray,
     of_edges: np.ndarray,
     keep: np.ndarray,
-    factors: np.ndarray,
+    slope: float,
+    divides: bool,
 ) -> None:
-    heads, queries, width = query.shape
-    lowest, flat_weights = np.finfo(weights.dtype).min, weights.reshape(weights.size)
+    heads = len(key)
     for task in prange(len(tiles)):
         first, last = balanced_share(indptr, task, len(tiles))
+        tile = tiles[task]
         for start in range(first, last, _TILE):
             stop = min(start + _TILE, last)
+            _multiply_heads(tile[: stop - start], query[start:stop], key)
             for i in range(start, stop):
-                begin, end, vectors = indptr[i], indptr[i + 1], query[:, min(i, queries - 1)]
-                for edge in range(begin, end):
-                    prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                    dot_rows(weights[edge], vectors, matrix, ids[edge])
-                for head in range(heads):
-                    largest = lowest
-                    for edge in range(np.uint64(begin), np.uint64(end)):
-                        score = weights[edge, head] + offset[i, head]
-                        score = score + of_edges[edge, head] if len(of_edges) else score
-                        derivatives[edge, head] = factors[np.uint64(score > 0)]  # A branch here would be a coin toss.
-                        weights[edge, head] = score * derivatives[edge, head]
-                        largest = max(largest, weights[edge, head])
-                    for edge in range(np.uint64(begin), np.uint64(end)):
-                        weights[edge, head] -= largest
-                    maximum[i, head] = largest
-                exponentiate(flat_weights, begin * heads, end * heads)
-                for head in range(heads):
-                    summed = weights.dtype.type(0)
-                    for edge in range(np.uint64(begin), np.uint64(end)):
-                        derivatives[edge, head] *= weights[edge, head]
-                        summed += weights[edge, head]
-                    denominator[i, head] = summed
-                    if len(keep):
-                        summed = weights.dtype.type(0)
-                        for edge in range(np.uint64(begin), np.uint64(end)):
-                            weights[edge, head] *= keep[edge, head]
-                            summed += weights[edge, head]
-                    kept[i, head] = summed
-                multiply(tiles[task, i - start], False, weights[begin:end].T, matrix, ids[begin:end])
+                begin, end, vectors = indptr[i], indptr[i + 1], tile[i - start]
+                _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors)
+                for head in range(0, heads, 4):
+                    _score(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
+                    _weigh(by_row, by_edge, i, head, begin, end, keep, divides)
+                multiply(vectors, False, by_edge[0, begin:end].T, matrix, ids[begin:end])
             for head in range(heads):
-                multiply(total[start:stop, head], False, tiles[task, :, head], value[head], None)
+                dots(total[start:stop, head], tile[:, head], None, value[head])
+
+
+@inlined
+def _dots_with_rows(
+    out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, begin: int, end: int, vectors: np.ndarray
+) -> None:
+    for start in range(begin, end, _STRETCH):
+        stop = min(start + _STRETCH, end)
+        for edge in range(start, stop):
+            prefetch_row(matrix, ids[np.uint64(min(edge + LOOKAHEAD, len(ids) - 1))], vectors.shape[1])
+        dots(out[start:stop], matrix, ids[start:stop], vectors)
+
+
+@inlined
+def _multiply_heads(out: np.ndarray, rows: np.ndarray, matrices: np.ndarray) -> None:
+    for head in range(len(matrices)):
+        multiply(out[:, head], False, rows[:, head], matrices[head], None)
+
+
+@inlined
+def _score(
+    by_row: np.ndarray,
+    by_edge: np.ndarray,
+    i: int,
+    head: int,
+    begin: int,
+    end: int,
+    offset: np.ndarray,
+    of_edges: np.ndarray,
+    slope: float,
+) -> None:
+    """Write one list's scores in four heads, their leaky ReLU's derivative, and their maximum."""
+    zero = four_zeros_for(by_edge)
+    own, maximum = load(offset, i, head, zero), splat(np.finfo(by_edge.dtype).min, zero)
+    for edge in range(begin, end):
+        score = load(by_edge[0], edge, head, zero) + own
+        if len(of_edges):
+            score = score + load(of_edges, edge, head, zero)
+        derivative = if_greater(score, zero, splat(1, zero), splat(slope, zero))
+        score = score * derivative
+        maximum = if_greater(score, maximum, score, maximum)
+        store(by_edge[0], edge, head, score)
+        store(by_edge[1], edge, head, derivative)
+    store(by_row[2], i, head, maximum)
+
+
+@inlined
+def _weigh(
+    by_row: np.ndarray, by_edge: np.ndarray, i: int, head: int, begin: int, end: int, keep: np.ndarray, divides: bool
+) -> None:
+    """Turn those scores into weights, and write their sums."""
+    weights, derivatives, zero = by_edge[0], by_edge[1], four_zeros_for(by_edge)
+    maximum, denominator, kept = load(by_row[2], i, head, zero), zero, zero
+    for edge in range(begin, end):
+        weight = exp(load(weights, edge, head, zero) - maximum)
+        store(weights, edge, head, weight)
+        denominator = denominator + weight
+    scale = splat(1, zero) / denominator if divides else splat(1, zero)
+    for edge in range(begin, end):
+        weight = load(weights, edge, head, zero) * scale
+        store(derivatives, edge, head, load(derivatives, edge, head, zero) * weight)
+        if len(keep):
+            weight = weight * load(keep, edge, head, zero)
+        store(weights, edge, head, weight)
+        kept = kept + weight
+    store(by_row[0], i, head, denominator)
+    store(by_row[1], i, head, kept)
 
 
 @parallel
 def _attend_backward(
-    grad_query: np.ndarray,
-    grad_offset: np.ndarray,
-    grad_value: np.ndarray,
-    grad_edges: np.ndarray,
-    grad_scores: np.ndarray,
+    of_query: np.ndarray,
+    of_key: np.ndarray,
+    of_value: np.ndarray,
+    of_offset: np.ndarray,
+    of_scores: np.ndarray,
+    of_rows: np.ndarray,
     tiles: np.ndarray,
-    grad_tiles: np.ndarray,
-    grad_total: np.ndarray,
-    grad_denominator: np.ndarray,
-    grad_kept: np.ndarray,
-    query: np.ndarray,
-    value: np.ndarray,
-    keep: np.ndarray,
-    weights: np.ndarray,
-    derivatives: np.ndarray,
+    matrix: np.ndarray,
     indptr: np.ndarray,
     ids: np.ndarray,
-    matrix: np.ndarray,
-    shared: bool,
+    query: np.ndarray,
+    key: np.ndarray,
+    value: np.ndarray,
+    of_total: np.ndarray,
+    of_denominator: np.ndarray,
+    of_kept: np.ndarray,
+    keep: np.ndarray,
+    by_edge: np.ndarray,
+    divides: bool,
 ) -> None:
-    heads, _, width = value.shape
+    heads = len(key)
     for task in prange(len(tiles)):
         first, last = balanced_share(indptr, task, len(tiles))
-        grad_value[task] = 0
-        if shared:
-            grad_query[:, task] = 0
+        # Each tile first holds the gradient of one of a destination's vectors, or the vector, and then the other.
+        sums, folded = tiles[task, 0], tiles[task, 1]
+        of_key[task], of_value[task] = 0, 0
         for start in range(first, last, _TILE):
             stop = min(start + _TILE, last)
-            for head in range(heads):
-                multiply(grad_tiles[task, : stop - start, head], False, grad_total[start:stop, head], value[head], None)
+            _multiply_heads(sums[: stop - start], of_total[start:stop], value)
+            if len(of_rows):
+                _multiply_heads(folded[: stop - start], query[start:stop], key)
             for i in range(start, stop):
-                begin, end, vectors = indptr[i], indptr[i + 1], grad_tiles[task, i - start]
-                for head in range(heads):
-                    grad_offset[i, head] = 0
-                for edge in range(begin, end):
-                    prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
-                    dot_rows(grad_scores[edge], vectors, matrix, ids[edge])
-                    for head in range(heads):
-                        grad = grad_scores[edge, head] + grad_kept[i, head]
-                        grad = grad * keep[edge, head] if len(keep) else grad
-                        grad = (grad + grad_denominator[i, head]) * derivatives[edge, head]
-                        grad_scores[edge, head] = grad
-                        grad_offset[i, head] += grad
-                into = grad_query[:, np.int64(task) if shared else i]
-                multiply(into, shared, grad_scores[begin:end].T, matrix, ids[begin:end])
-                multiply(tiles[task, i - start], False, weights[begin:end].T, matrix, ids[begin:end])
-                if len(grad_edges):
-                    multiply(grad_edges[begin:end], False, weights[begin:end], vectors, None)
-                    multiply(grad_edges[begin:end], True, grad_scores[begin:end], query[:, 0 if shared else i], None)
+                begin, end, own_sums, own_folded = indptr[i], indptr[i + 1], sums[i - start], folded[i - start]
+                _dots_with_rows(of_scores, matrix, ids, begin, end, own_sums)
+                for head in range(0, heads, 4):
+                    _score_backward(
+                        of_scores, of_offset, i, head, begin, end, of_denominator, of_kept, keep, by_edge, divides
+                    )
+                weights, scores = by_edge[0, begin:end, :heads], of_scores[begin:end, :heads]
+                if len(of_rows):
+                    multiply(of_rows[begin:end], False, weights, own_sums, None)
+                    multiply(of_rows[begin:end], True, scores, own_folded, None)
+                multiply(own_sums, False, weights.T, matrix, ids[begin:end])
+                multiply(own_folded, False, scores.T, matrix, ids[begin:end])
             for head in range(heads):
-                multiply(grad_value[task, head], True, grad_total[start:stop, head].T, tiles[task, :, head], None)
+                multiply(of_value[task, head], True, of_total[start:stop, head].T, sums[:, head], None)
+                multiply(of_key[task, head], True, query[start:stop, head].T, folded[:, head], None)
+                if len(of_query):
+                    dots(of_query[start:stop, head], folded[:, head], None, key[head])
+
+
+@inlined
+def _score_backward(
+    of_scores: np.ndarray,
+    of_offset: np.ndarray,
+    i: int,
+    head: int,
+    begin: int,
+    end: int,
+    of_denominator: np.ndarray,
+    of_kept: np.ndarray,
+    keep: np.ndarray,
+    by_edge: np.ndarray,
+    divides: bool,
+) -> None:
+    """Write the gradients of one list's raw scores in four heads, and their sum."""
+    zero = four_zeros_for(of_scores)
+    own, mean, total = load(of_kept, i, head, zero), zero, zero
+    for edge in range(begin, end):
+        grad = load(of_scores, edge, head, zero) + own
+        mean = mean + grad * load(by_edge[0], edge, head, zero)
+        store(of_scores, edge, head, grad * load(keep, edge, head, zero) if len(keep) else grad)
+    common = zero - mean if divides else load(of_denominator, i, head, zero)
+    for edge in range(begin, end):
+        grad = (load(of_scores, edge, head, zero) + common) * load(by_edge[1], edge, head, zero)
+        store(of_scores, edge, head, grad)
+        total = total + grad
+    store(of_offset, i, head, total)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.csc import group_places, offsets, transpose
+from heta_pyg.kernels.csc import offsets, transpose
 from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, parallel
 from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
-from heta_pyg.kernels.vectors import WIDE_LANES, add_product, load, splat, store, wide_zeros_for
+from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, store, wide_zeros_for
 
 
 class Spread(NamedTuple):
@@ -22,6 +22,11 @@ class Spread(NamedTuple):
     indptr: np.ndarray
     ids: np.ndarray
     scale: np.ndarray
+
+    @classmethod
+    def one_each(cls, grad: np.ndarray, ids: np.ndarray) -> "Spread":
+        """The row `ids[i]` gets `grad[i]`."""
+        return cls(grad, np.arange(len(ids) + 1), ids, np.ones(len(ids), grad.dtype))
 
     @classmethod
     def joined(cls, spreads: Sequence["Spread"]) -> "Spread":
@@ -54,12 +59,6 @@ def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
     # Regrouped by source, each row is written once and by one thread.
     by_source, rows = transpose(spread.indptr, spread.ids, len(out))
     _sum(out, readable(spread.grad), frozen(by_source), frozen(rows), frozen(spread.scale), True, add)
-
-
-def sum_by_id(out: np.ndarray, rows: np.ndarray, ids: np.ndarray, add: bool) -> None:
-    """`out[j] = rows[ids == j].sum(0)`, or that added to it."""
-    by_id, places = group_places(ids, len(out))
-    _sum(out, readable(rows), frozen(by_id), frozen(places), frozen(np.ones(len(out), out.dtype)), False, add)
 
 
 def filled_rows(matrix: np.ndarray) -> np.ndarray:
@@ -130,8 +129,8 @@ def sum_list(
                 prefetch_row(matrix, ids[min(edge + LOOKAHEAD, len(ids) - 1)], width)
             source = ids[edge]
             weight = splat(scale[source if place < 0 else place], zero)
-            first = add_product(first, weight, load(matrix, source, left, zero))
-            second = add_product(second, weight, load(matrix, source, right, zero))
+            first = first + weight * load(matrix, source, left, zero)
+            second = second + weight * load(matrix, source, right, zero)
         store(out, row, left, first)
         store(out, row, right, second)
     for channel in range(whole, whole if add else width):

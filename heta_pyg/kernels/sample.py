@@ -1,13 +1,11 @@
 """Neighbor sampling in two moves: draw places in each node's list, then read the neighbors at those places."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.csc import offsets
 from heta_pyg.kernels.hashing import mix, uniform
-from heta_pyg.kernels.jit import TASKS, even_share, frozen, parallel, serial
+from heta_pyg.kernels.jit import frozen, parallel, serial
 from heta_pyg.kernels.memory import prefetch_row
 
 
@@ -78,83 +76,6 @@ def drop_listed(
             count += int(place == last or listed_values[place] != values[slot])
         kept_indptr[i + 1] = count
     return kept_indptr, kept[:count]
-
-
-@serial
-def number_nodes(ids: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """Replace `ids` in place by row numbers, giving the next free rows to new ids, which are returned.
-
-    `rows` holds each known id's row plus one and zero elsewhere, and `count` is the number of known ids.
-    """
-    new = np.empty(len(ids), np.int64)
-    found, column = 0, rows.reshape(len(rows), 1)
-    for i in range(len(ids)):
-        prefetch_row(column, ids[min(i + 32, len(ids) - 1)], 1)
-        node = ids[i]
-        # No branch: whether a node is new is a coin toss that the processor would mispredict.
-        unseen = int(rows[node] == 0)
-        row = rows[node] + unseen * (count + found + 1)
-        new[found] = node
-        found += unseen
-        rows[node] = row
-        ids[i] = row - 1
-    return new[:found]
-
-
-def number_in_order(lists: Sequence[np.ndarray], rows: np.ndarray, count: int) -> np.ndarray:
-    """The same for several lists and on all threads, with new ids in rising order. It passes over all of `rows`."""
-    for ids in lists:
-        _mark_new(ids, rows)
-    firsts = np.zeros(TASKS + 1, np.int64)
-    _count_marks(firsts, rows)
-    new = np.empty(np.cumsum(firsts, out=firsts)[-1], np.int64)
-    _number_marks(new, firsts, rows, count)
-    for ids in lists:
-        _look_up(ids, rows)
-    return new
-
-
-@parallel
-def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
-    """Undo `number_nodes`."""
-    for i in prange(len(ids)):
-        rows[np.uint64(ids[i])] = 0
-
-
-@parallel
-def _mark_new(ids: np.ndarray, rows: np.ndarray) -> None:
-    for i in prange(len(ids)):
-        node = np.uint64(ids[i])
-        rows[node] = rows[node] if rows[node] else -1  # Threads that meet here write the same.
-
-
-@parallel
-def _count_marks(counts: np.ndarray, rows: np.ndarray) -> None:
-    for task in prange(TASKS):
-        first, last = even_share(len(rows), task, TASKS)
-        found = 0
-        for node in range(np.uint64(first), np.uint64(last)):
-            found += rows[node] < 0
-        counts[np.int64(task) + 1] = found
-
-
-@parallel
-def _number_marks(new: np.ndarray, firsts: np.ndarray, rows: np.ndarray, count: int) -> None:
-    for task in prange(TASKS):
-        node, _ = even_share(len(rows), task, TASKS)
-        place, stop = firsts[task], firsts[np.int64(task) + 1]
-        while place < stop:  # With no branch on the mark, which the processor would mispredict.
-            new[np.uint64(place)] = node
-            place += rows[np.uint64(node)] < 0
-            node += 1
-        for place in range(firsts[task], stop):
-            rows[np.uint64(new[place])] = count + place + 1
-
-
-@parallel
-def _look_up(ids: np.ndarray, rows: np.ndarray) -> None:
-    for i in prange(len(ids)):
-        ids[i] = rows[np.uint64(ids[i])] - 1
 
 
 @parallel

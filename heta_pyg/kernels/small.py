@@ -1,107 +1,135 @@
 """The inner loops of attention and of projections, on matrices too small to pay for a library call.
 
-They take four rows at a time, so that each value loaded serves all four. Where fewer are left, the last is taken
+They take several rows at a time, so that each value loaded serves them all. Where fewer are left, the last is taken
 again, which does not change its result. A matrix may be a view, as long as each of its rows is contiguous.
 """
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from heta_pyg.kernels.jit import inlined
-from heta_pyg.kernels.memory import widen
-from heta_pyg.kernels.vectors import (
-    LANES,
-    WIDE_LANES,
-    add_product,
-    four_sums,
-    load,
-    splat,
-    store,
-    wide_zeros_for,
-    zeros_for,
-)
+from heta_pyg.kernels.vectors import FLAGS, LANES, WIDE_LANES, EmittedMatrix, repeated
 
-
-@inlined
-def exponentiate(values: np.ndarray, begin: int, end: int) -> None:
-    """`exp` in place, of values that are at most 0. For float32 a polynomial, which vectorises where `exp` does not."""
-    single = np.float32
-    for place in range(np.uint64(begin), np.uint64(end)):
-        if values.itemsize == 8:
-            values[place] = np.exp(values[place])
-            continue
-        # exp(x) = 2 ** k * exp(r), with r within ln(2) / 2 of zero. Below the floor a weight is lost in rounding.
-        x = max(single(values[place]), single(-60))
-        k = np.floor(x * single(1.4426950408889634) + single(0.5))
-        r = x - k * single(0.6931471805599453)
-        series = single(1 / 24) + r * (single(1 / 120) + r * single(1 / 720))
-        series = single(1) + r * (single(1) + r * (single(0.5) + r * (single(1 / 6) + r * series)))
-        values[place] = series * np.int32((np.int32(k) + 127) << 23).view(np.float32)
-
-
-@inlined
-def _four(row: int, rows: int) -> tuple[int, int, int, int]:
-    return row, min(row + 1, rows - 1), min(row + 2, rows - 1), min(row + 3, rows - 1)
-
-
-@inlined
-def _row_of(ids: Any, place: Any) -> Any:
-    return np.int64(place) if ids is None else ids[place]
-
-
-@inlined
-def dot_rows(out: np.ndarray, vectors: np.ndarray, matrix: np.ndarray, row: int) -> None:
-    """`out[:] = vectors @ matrix[row]`."""
-    rows, width = vectors.shape
-    whole, zero = width - width % LANES, zeros_for(out)
-    for first in range(0, rows, 4):
-        a, b, c, d = _four(first, rows)
-        sum_a = sum_b = sum_c = sum_d = zero
-        for channel in range(0, whole, LANES):
-            x = load(matrix, row, channel, zero)
-            sum_a = add_product(sum_a, x, load(vectors, a, channel, zero))
-            sum_b = add_product(sum_b, x, load(vectors, b, channel, zero))
-            sum_c = add_product(sum_c, x, load(vectors, c, channel, zero))
-            sum_d = add_product(sum_d, x, load(vectors, d, channel, zero))
-        out[a], out[b], out[c], out[d] = four_sums(sum_a, sum_b, sum_c, sum_d)
-    for channel in range(whole, width):
-        for i in range(rows):
-            out[i] += vectors[i, channel] * widen(matrix[row, channel])
+_INDEX = ir.IntType(64)
+# The floats in a register, and the rows whose sums take eight. With fewer, a processor's multipliers would wait.
+_REGISTER, _NARROW_ROWS = (16, 8) if WIDE_LANES > LANES else (8, 4)
 
 
 @inlined
 def multiply(out: np.ndarray, add: bool, left: np.ndarray, right: np.ndarray, ids: Any) -> None:
     """`out[:] = left @ right[ids]`, or that added to it. `ids` may be None for all rows, and `left` transposed."""
     rows, width = out.shape
-    wide, whole = width - width % WIDE_LANES, width - width % LANES
-    for channel in range(0, wide, WIDE_LANES):
-        _multiply_columns(out, add, left, right, ids, channel, wide_zeros_for(out))
-    for channel in range(wide, whole, LANES):
-        _multiply_columns(out, add, left, right, ids, channel, zeros_for(out))
-    for channel in range(whole, width):
-        for i in range(rows):
-            summed = out[i, channel] if add else out.dtype.type(0)
-            for place in range(left.shape[1]):
-                summed += left[i, place] * widen(right[_row_of(ids, place), channel])
-            out[i, channel] = summed
+    wide = width - width % WIDE_LANES
+    for column in range(0, wide, WIDE_LANES):
+        for first in range(0, rows, 4):
+            _wide_block(out, add, left, right, ids, first, column)
+    for column in range(wide, width, LANES):
+        for first in range(0, rows, _NARROW_ROWS):
+            _narrow_block(out, add, left, right, ids, first, column)
 
 
 @inlined
-def _multiply_columns(
-    out: np.ndarray, add: bool, left: np.ndarray, right: np.ndarray, ids: Any, channel: int, zero: Any
-) -> None:
-    for first in range(0, len(out), 4):
-        a, b, c, d = _four(first, len(out))
-        sum_a = sum_b = sum_c = sum_d = zero
-        if add:
-            sum_a, sum_b = load(out, a, channel, zero), load(out, b, channel, zero)
-            sum_c, sum_d = load(out, c, channel, zero), load(out, d, channel, zero)
-        for place in range(np.uint64(left.shape[1])):
-            x = load(right, _row_of(ids, place), channel, zero)
-            sum_a = add_product(sum_a, x, splat(left[np.uint64(a), place], zero))
-            sum_b = add_product(sum_b, x, splat(left[np.uint64(b), place], zero))
-            sum_c = add_product(sum_c, x, splat(left[np.uint64(c), place], zero))
-            sum_d = add_product(sum_d, x, splat(left[np.uint64(d), place], zero))
-        for i, total in ((a, sum_a), (b, sum_b), (c, sum_c), (d, sum_d)):
-            store(out, i, channel, total)
+def dots(out: np.ndarray, left: np.ndarray, ids: Any, right: np.ndarray) -> None:
+    """`out[:, :len(right)] = left[ids] @ right.T`, for a `right` with few and long rows. `left` may be wider."""
+    for first in range(0, len(out), _REGISTER // 4):
+        for column in range(0, len(right), 4):
+            _block_of_dots(out, left, ids, right, first, column)
+
+
+def _some_rows(builder: Any, matrix: EmittedMatrix, first: Any, count: int) -> list[Any]:
+    last = builder.sub(matrix.shape[0], _INDEX(1))
+    rows = [builder.add(first, _INDEX(step)) for step in range(count)]
+    return [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
+
+
+def _looked_up(context: Any, builder: Any, kind: Any, ids: Any, place: Any) -> Any:
+    return place if kind == types.none else EmittedMatrix(context, builder, kind, ids).value_at(place)
+
+
+def _add_product(builder: Any, slot: Any, first: Any, second: Any) -> None:
+    builder.store(builder.fadd(builder.load(slot), builder.fmul(first, second, flags=FLAGS), flags=FLAGS), slot)
+
+
+def _block(count: int, lanes: int, is_cut_short: bool) -> Any:
+    """The part of `multiply` that stays in registers: a vector of each of `count` rows."""
+
+    @intrinsic
+    def block(typing_context: Any, out: Any, add: Any, left: Any, right: Any, ids: Any, row: Any, column: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            result, factors, sources = (EmittedMatrix(context, builder, signature.args[k], args[k]) for k in (0, 2, 3))
+            vector, start = ir.VectorType(result.element, lanes), args[6]
+            stop = result.shape[1] if is_cut_short else None
+            rows = _some_rows(builder, result, args[5], count)
+            sums = [(own, cgutils.alloca_once_value(builder, vector(None))) for own in rows]
+            with builder.if_then(args[1]):
+                for own, slot in sums:
+                    builder.store(result.load(own, start, vector, stop), slot)
+            with cgutils.for_range(builder, factors.shape[1]) as loop:
+                x = sources.load(_looked_up(context, builder, ids, args[4], loop.index), start, vector, stop)
+                for own, slot in sums:
+                    _add_product(builder, slot, x, repeated(builder, factors.value_at(own, loop.index), vector))
+            for own, slot in sums:
+                result.store(own, start, builder.load(slot), stop)
+            return context.get_dummy_value()
+
+        return types.void(out, types.boolean, left, right, ids, types.int64, types.int64), emit
+
+    return block
+
+
+_wide_block, _narrow_block = _block(4, WIDE_LANES, False), _block(_NARROW_ROWS, LANES, True)
+
+
+@intrinsic
+def _block_of_dots(typing_context: Any, out: Any, left: Any, ids: Any, right: Any, row: Any, column: Any) -> Any:
+    """Four columns of as many rows as fill one register."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, lefts, rights = (EmittedMatrix(context, builder, signature.args[k], args[k]) for k in (0, 1, 3))
+        vector, width = ir.VectorType(result.element, _REGISTER), rights.shape[1]
+        rows, columns = _some_rows(builder, result, args[4], _REGISTER // 4), _some_rows(builder, rights, args[5], 4)
+        sources = [_looked_up(context, builder, ids, args[2], own) for own in rows]
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_REGISTER)]
+
+        def add_products(start: Any, stop: Any) -> None:
+            of_lefts = [lefts.load(own, start, vector, stop) for own in sources]
+            of_rights = [rights.load(own, start, vector, stop) for own in columns]
+            for slot, pair in zip(sums, product(of_lefts, of_rights), strict=True):
+                _add_product(builder, slot, *pair)
+
+        whole = builder.and_(width, _INDEX(-_REGISTER))
+        with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(_REGISTER)) as (start, _):
+            add_products(start, None)
+        with builder.if_then(builder.icmp_signed("<", whole, width)):
+            add_products(whole, width)
+        totals = _sum_of_each(builder, [builder.load(slot) for slot in sums])
+        for place, own in enumerate(rows):
+            four = builder.shuffle_vector(totals, totals, _lanes(range(4 * place, 4 * place + 4)))
+            result.store(own, args[5], four, result.shape[1])
+        return context.get_dummy_value()
+
+    return types.void(out, left, ids, right, types.int64, types.int64), emit
+
+
+def _sum_of_each(builder: Any, vectors: list[Any]) -> Any:
+    """One vector with the sum of each one's lanes. Every round adds neighbors, and joins two vectors into one."""
+    # Processors shuffle fastest within groups of four lanes, or else by whole groups.
+    within = [group + lane for group in range(0, _REGISTER, 4) for lane in (0, 2, _REGISTER, _REGISTER + 2)]
+    across = [group + lane for group in range(0, 2 * _REGISTER, 8) for lane in range(4)]
+    while len(vectors) > 1:
+        evens, distance = (within, 1) if len(vectors) > _REGISTER // 4 else (across, 4)
+        orders = _lanes(evens), _lanes([lane + distance for lane in evens])
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
+    return vectors[0]
+
+
+def _lanes(numbers: Sequence[int]) -> Any:
+    return ir.VectorType(cgutils.int32_t, len(numbers))(list(numbers))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from heta_pyg.kernels import additive
-from heta_pyg.kernels.gather import sum_by_id
-from heta_pyg.nn.aggregate import empty_rows, kernels_can_read
+from heta_pyg.kernels.gather import Spread
+from heta_pyg.nn.aggregate import hand_back, kernels_can_read
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
 
@@ -43,6 +43,5 @@ class _Scores(torch.autograd.Function):
             return (None,) * 5
         arrays = [tensor.numpy() for tensor in (grad, *ctx.saved_tensors)]
         by_edge, *others = additive.scores_backward(*arrays, *ctx.rest)
-        grad_keys = empty_rows(arrays[1].shape, grad.dtype)
-        sum_by_id(grad_keys.numpy(), by_edge, ctx.rest[1], add=False)
+        grad_keys = hand_back(Spread.one_each(by_edge, ctx.rest[1]), None, arrays[1].shape)
         return grad_keys, *map(torch.from_numpy, others), None, None

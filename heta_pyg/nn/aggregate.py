@@ -94,6 +94,16 @@ def locate(x: Input, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def hand_back(spread: Spread, rows: Rows | None, shape: Sequence[int]) -> Tensor | None:
+    """What a backward pass returns for `anchor_of(x)`. If `x` is `rows`, they keep the gradient for their update."""
+    if rows is not None:
+        rows.pending.append(spread)
+        return None
+    out = empty_rows(shape, torch.from_numpy(spread.grad).dtype)
+    spread_rows(out.numpy(), spread, add=False)
+    return out
+
+
 class _Aggregate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
@@ -112,9 +122,4 @@ class _Aggregate(torch.autograd.Function):
         if grad is None:
             return None, None, None, None
         spread = Spread(grad.numpy(), ctx.adjacency.indptr.numpy(), ctx.adjacency.indices.numpy(), ctx.scale)
-        if ctx.rows is not None:
-            ctx.rows.pending.append(spread)
-            return None, None, None, None
-        out = empty_rows(ctx.shape, grad.dtype)
-        spread_rows(out.numpy(), spread, add=False)
-        return out, None, None, None
+        return hand_back(spread, ctx.rows, ctx.shape), None, None, None

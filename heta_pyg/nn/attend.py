@@ -11,8 +11,8 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.kernels import attention
-from heta_pyg.kernels.gather import sum_by_id
-from heta_pyg.nn.aggregate import anchor_of, empty_rows, kernels_can_read, locate, projects_first
+from heta_pyg.kernels.gather import Spread
+from heta_pyg.nn.aggregate import anchor_of, hand_back, kernels_can_read, locate, projects_first
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
@@ -22,24 +22,49 @@ _WIDE = 8
 
 @dataclass(frozen=True)
 class Attention:
-    """Weighs `x[j] @ value + bias` by the softmax of `leaky_relu(x[j] @ query + offset + of_edges)` over neighbors.
+    """Weighs `value @ x[j] + bias` by the softmax of `leaky_relu(query @ key @ x[j] + offset + of_edges)`.
+
+    It stands for a `Softmax` that is not yet computed, since the kernel does less if only the result is asked for.
 
     Attributes:
-        query: `[heads, rows, width]`, or `[heads, 1, width]` if all rows have the same.
+        x: One that `suits_kernel`.
+        query: `[rows, heads, depth]`.
+        key: `[heads, depth, width]`.
+        value: `[heads, channels, width]`.
         offset: `[rows, heads]`.
-        value: `[heads, width, channels]`.
         bias: `[heads, channels]`.
         of_edges: `[edges, heads]`.
         keep: `[edges, heads]`: what dropout multiplies each weight by, after the softmax.
     """
 
+    x: Input
+    adjacency: Adjacency
     query: Tensor
-    offset: Tensor
+    key: Tensor
     value: Tensor
+    offset: Tensor
     slope: float = 1.0
     bias: Tensor | None = None
     of_edges: Tensor | None = None
     keep: Tensor | None = None
+
+    def result(self) -> Tensor:
+        return self._run(divides=True).total
+
+    def pack(self) -> Tensor:
+        return self._run(divides=False).pack()
+
+    def _run(self, divides: bool) -> Softmax:
+        x, settings = self.x, (self.adjacency, self.slope, divides)
+        tensors = self.query, self.key, self.value, self.offset, self.of_edges, self.keep
+        weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
+        *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, *settings)
+        if isinstance(x, Tensor):
+            sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, *settings), x, *weights))
+        total, denominator, kept = sums
+        if self.bias is not None:
+            total = torch.addcmul(total, kept.unsqueeze(-1), self.bias.to(total.dtype))
+        return Softmax(total, denominator.unsqueeze(-1), maximum.unsqueeze(-1))
 
 
 def suits_kernel(x: Input, adjacency: Adjacency, channels: int, heads: int) -> bool:
@@ -48,37 +73,27 @@ def suits_kernel(x: Input, adjacency: Adjacency, channels: int, heads: int) -> b
     return kernels_can_read(x) and not is_wide
 
 
-def attend(x: Input, adjacency: Adjacency, given: Attention) -> Softmax:
-    """For an `x` that `suits_kernel`."""
-    tensors = given.query, given.offset, given.value, given.of_edges, given.keep
-    weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
-    *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, adjacency, given.slope)
-    if isinstance(x, Tensor):
-        sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, adjacency, given.slope), x, *weights))
-    total, denominator, kept = sums
-    total = total if given.bias is None else torch.addcmul(total, kept.unsqueeze(-1), given.bias.to(total.dtype))
-    return Softmax(total, denominator.unsqueeze(-1), maximum.unsqueeze(-1))
-
-
 def _edge_by_edge(
     adjacency: Adjacency,
     slope: float,
+    divides: bool,
     x: Tensor,
     query: Tensor,
-    offset: Tensor,
+    key: Tensor,
     value: Tensor,
+    offset: Tensor,
     of_edges: Tensor | None,
     keep: Tensor | None,
 ) -> list[Tensor]:
     """What the kernel gives, in operations that have derivatives of any order."""
     neighbors, rows = x.index_select(0, adjacency.indices), adjacency.destinations()
-    queries = query if query.shape[1] == 1 else query.index_select(1, rows)
-    scores = (neighbors * queries).sum(2).T + offset.index_select(0, rows)
+    keys, values = ((neighbors @ weight.mT).transpose(0, 1) for weight in (key, value))
+    scores = (keys * query.index_select(0, rows)).sum(2) + offset.index_select(0, rows)
     scores = F.leaky_relu(scores if of_edges is None else scores + of_edges, slope)
-    values = (neighbors @ value).transpose(0, 1)
     with_ones = torch.cat([values, values.new_ones(*values.shape[:2], 1)], dim=2)
     softmax = Softmax.over(scores, with_ones if keep is None else with_ones * keep.unsqueeze(2), rows, len(offset))
-    return [softmax.total[..., :-1], softmax.denominator[..., 0], softmax.total[..., -1], softmax.maximum[..., 0]]
+    total = softmax.result() if divides else softmax.total
+    return [total[..., :-1], softmax.denominator[..., 0], total[..., -1]]
 
 
 class _Attend(torch.autograd.Function):
@@ -87,27 +102,23 @@ class _Attend(torch.autograd.Function):
         ctx: Any,
         anchor: Tensor,
         query: Tensor,
-        offset: Tensor,
+        key: Tensor,
         value: Tensor,
+        offset: Tensor,
         of_edges: Tensor | None,
         keep: Tensor | None,
         x: Input,
         adjacency: Adjacency,
         slope: float,
+        divides: bool,
     ) -> tuple[Tensor, ...]:
         matrix, ids = locate(x, adjacency.indices)
-        ctx.edges = matrix, adjacency.indptr.numpy(), ids
-        by_edge = [(offset[:0] if tensor is None else tensor).numpy() for tensor in (of_edges, keep)]
-        outputs, ctx.weights = attention.attend(
-            ctx.edges, query.numpy(), offset.numpy(), value.numpy(), slope, *by_edge
-        )
-        ctx.rows, ctx.shape, ctx.adjacency, ctx.keep = (
-            x if isinstance(x, Rows) else None,
-            x.shape,
-            adjacency,
-            by_edge[1],
-        )
-        ctx.save_for_backward(anchor, query, value)  # The anchor, so that autograd notices if `x` is changed in place.
+        tensors = query, key, value, offset, of_edges, keep
+        arrays = [(offset[:0] if tensor is None else tensor).numpy() for tensor in tensors]
+        ctx.given = attention.Given(matrix, adjacency.indptr.numpy(), ids, *arrays, slope, divides)
+        outputs, ctx.by_edge = attention.attend(ctx.given)
+        ctx.rows, ctx.shape, ctx.sources = x if isinstance(x, Rows) else None, x.shape, adjacency.indices.numpy()
+        ctx.save_for_backward(anchor, query, key, value)  # So that autograd notices if one is changed in place.
         results = tuple(map(torch.from_numpy, outputs))
         ctx.mark_non_differentiable(results[-1])
         ctx.set_materialize_grads(False)
@@ -116,18 +127,13 @@ class _Attend(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_total: Tensor | None, *of_rows: Tensor | None) -> Any:
-        if grad_total is None:  # `attend`'s callers use the other sums only with it.
-            return (None,) * 9
-        (_, query, value), zeros = ctx.saved_tensors, grad_total.new_zeros(grad_total.shape[:2])
-        of_denominator, of_kept = ((zeros if grad is None else grad).numpy() for grad in of_rows[:2])
-        arrays = grad_total.numpy(), of_denominator, of_kept, query.numpy(), value.numpy(), ctx.keep
-        *grads, grad_edges = attention.attend_backward(ctx.edges, ctx.weights, *arrays, ctx.needs_input_grad[0])
-        grad_x = None
-        if ctx.needs_input_grad[0]:
-            grad_x, add = (
-                (empty_rows(ctx.shape, grad_total.dtype), False) if ctx.rows is None else ctx.rows.gradient_buffer()
-            )
-            sum_by_id(grad_x.numpy(), grad_edges, ctx.adjacency.indices.numpy(), add)
+        if grad_total is None:  # The other sums are used only with it.
+            return (None,) * 11
+        _, query, *_ = ctx.saved_tensors
+        to_x, to_query = ctx.needs_input_grad[:2]
+        zeros = query.new_zeros(query.shape[:2])
+        given = tuple((zeros if grad is None else grad).numpy() for grad in (grad_total, *of_rows[:2]))
+        *grads, grad_edges = attention.attend_backward(ctx.given, ctx.by_edge, given, to_query, to_x)
+        grad_x = hand_back(Spread.one_each(grad_edges, ctx.sources), ctx.rows, ctx.shape) if to_x else None
         wanted = zip(grads, ctx.needs_input_grad[1:], strict=False)
-        of_weights = (torch.from_numpy(grad) if needed else None for grad, needed in wanted)
-        return grad_x if ctx.rows is None else None, *of_weights, None, None, None, None
+        return grad_x, *(torch.from_numpy(grad) if needed else None for grad, needed in wanted), *(None,) * 5

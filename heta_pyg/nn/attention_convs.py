@@ -13,7 +13,7 @@ from torch_geometric.nn import GATConv, GATv2Conv, Linear, TransformerConv
 from heta_pyg.cache.rows import Input
 from heta_pyg.nn.additive import additive_scores
 from heta_pyg.nn.aggregate import kernels_can_read, one_each, rows_at
-from heta_pyg.nn.attend import Attention, attend, suits_kernel
+from heta_pyg.nn.attend import Attention, suits_kernel
 from heta_pyg.nn.conv_terms import Fused, OfEdges, plus
 from heta_pyg.nn.linear import linear
 from heta_pyg.nn.projected import Lists, project, project_sources
@@ -40,14 +40,15 @@ class AttentionConv(Fused):
         """`[rows, query_width]`."""
 
     @abstractmethod
-    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax: ...
+    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax | Attention: ...
 
     def from_neighbors(self, x: Input, x_dst: Input | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
         assert x_dst is not None
         return self.join_heads(self.softmax(x, adjacency, self.query(x_dst), edges))
 
-    def join_heads(self, softmax: Softmax) -> Tensor:
-        return softmax.result().flatten(1) if self.conv.concat else softmax.result().mean(1)
+    def join_heads(self, softmax: Softmax | Attention) -> Tensor:
+        by_head = softmax.result()
+        return by_head.flatten(1) if self.conv.concat else by_head.mean(1)
 
     def draw(self, count: int) -> Tensor | None:
         if not self.dropout:
@@ -89,7 +90,7 @@ class GAT(AttentionConv):
     def query(self, x_dst: Input) -> Tensor:
         return linear(x_dst, self._folded(self.conv.att_dst, self.of_destinations).squeeze(1))
 
-    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax:
+    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax | Attention:
         conv, of_edges = self.conv, None
         if edges.attributes is not None and len(edges.attributes):
             of_edges = F.linear(edges.attributes, self._folded(conv.att_edge, conv.lin_edge).squeeze(1))
@@ -97,8 +98,9 @@ class GAT(AttentionConv):
             values, lists = project_sources([x], [adjacency], [self.of_sources.weight], conv.heads)
             offsets = lists.by_edge(query) if of_edges is None else lists.by_edge(query) + of_edges.T.flatten()
             return lists.softmax(_scores([self], lists, values, offsets), values, edges.keep)
-        folded, value = self._folded(conv.att_src, self.of_sources), self._by_head(self.of_sources.weight).mT
-        return attend(x, adjacency, Attention(folded, query, value, conv.negative_slope, None, of_edges, edges.keep))
+        key, value = self._folded(conv.att_src, self.of_sources), self._by_head(self.of_sources.weight)
+        ones = query.new_ones(*query.shape, 1)
+        return Attention(x, adjacency, ones, key, value, query, conv.negative_slope, None, of_edges, edges.keep)
 
     def _folded(self, attention: Tensor, module: Linear) -> Tensor:
         return attention.transpose(0, 1) @ self._by_head(module.weight)
@@ -137,7 +139,7 @@ class GATv2(AttentionConv):
     def query(self, x_dst: Input) -> Tensor:
         return linear(x_dst, self.conv.lin_r.weight, self.conv.lin_r.bias)
 
-    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax:
+    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax | Attention:
         conv = self.conv
         if (len(adjacency.indices) < len(x) and kernels_can_read(x)) or edges.attributes is not None:
             x, adjacency = rows_at(x, adjacency.indices), one_each(adjacency)
@@ -147,9 +149,10 @@ class GATv2(AttentionConv):
         if not kernels_can_read(values):
             lists = Lists([adjacency], [0], conv.heads)
             return lists.softmax(scores.T.flatten(), values.unflatten(1, (conv.heads, -1)), edges.keep)
-        own_channels = self._by_head(values.new_ones(self.query_width).diag_embed()).mT
-        nothing = values.new_zeros(conv.heads, 1, self.query_width), scores.new_zeros(len(query), conv.heads)
-        return attend(values, adjacency, Attention(*nothing, own_channels, of_edges=scores, keep=edges.keep))
+        own_channels = self._by_head(values.new_ones(self.query_width).diag_embed())
+        zeros = scores.new_zeros(len(query), conv.heads)
+        no_query, no_key = zeros.new_empty(*zeros.shape, 0), own_channels[:, :0]
+        return Attention(values, adjacency, no_query, no_key, own_channels, zeros, of_edges=scores, keep=edges.keep)
 
 
 class Transformer(AttentionConv):
@@ -167,7 +170,7 @@ class Transformer(AttentionConv):
     def query(self, x_dst: Input) -> Tensor:
         return linear(x_dst, self.conv.lin_query.weight, self.conv.lin_query.bias)
 
-    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax:
+    def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax | Attention:
         conv, weights = self.conv, [self.conv.lin_key.weight, self.conv.lin_value.weight]
         if edges.attributes is not None:
             x, adjacency = torch.cat([rows_at(x, adjacency.indices), edges.attributes], dim=1), one_each(adjacency)
@@ -180,8 +183,8 @@ class Transformer(AttentionConv):
             lists = Lists([adjacency], [0], conv.heads)
             return lists.softmax(lists.dots(keys, queries * scale), values, edges.keep)
         offset = query.new_zeros(queries.shape[:2]) if key_bias is None else (queries * (key_bias * scale)).sum(2)
-        folded, bias = queries.transpose(0, 1) @ (key * scale), self._bias_by_head(conv.lin_value)
-        return attend(x, adjacency, Attention(folded, offset, value.mT, bias=bias, keep=edges.keep))
+        bias = self._bias_by_head(conv.lin_value)
+        return Attention(x, adjacency, queries, key * scale, value, offset, bias=bias, keep=edges.keep)
 
     def combine(self, from_neighbors: Tensor, from_node: Tensor | None) -> Tensor:
         if self.is_sum or from_node is None:

@@ -16,7 +16,7 @@ from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.distributed.routes import ToOwners, cat
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import dense, rows_at, some_rows
-from heta_pyg.nn.attend import Attention, attend, suits_kernel
+from heta_pyg.nn.attend import Attention, suits_kernel
 from heta_pyg.nn.bundled import grouped_linear
 from heta_pyg.nn.layer import output_rows
 from heta_pyg.nn.linear import linear
@@ -84,15 +84,15 @@ class FusedHGT:
         by_relation = weight.unflatten(0, (self.conv.heads, -1)).unbind(1)
         return torch.stack([by_relation[self.conv.edge_types_map[each.relation]] for each in asked])
 
-    def _folding(self, relation: EdgeType, x: Input, queries: Tensor, edges: Adjacency) -> Softmax:
+    def _folding(self, relation: EdgeType, x: Input, queries: Tensor, edges: Adjacency) -> Attention:
         conv, channels = self.conv, self.conv.out_channels // self.conv.heads
-        by_head = slice(conv.edge_types_map[relation], None, len(conv.edge_types))
+        own = slice(conv.edge_types_map[relation], None, len(conv.edge_types))
         prior = conv.p_rel["__".join(relation)].view(-1, 1, 1) / math.sqrt(channels)
-        key, key_bias = self._folded(relation[0], _KEYS, conv.k_rel.weight[by_head] * prior)
-        value, value_bias = self._folded(relation[0], _VALUES, conv.v_rel.weight[by_head])
-        queries = queries.view(-1, conv.heads, channels).transpose(0, 1)
-        offset = (queries @ key_bias.mT).squeeze(2).T
-        return attend(x, edges, Attention(queries @ key.mT, offset, value, bias=value_bias.squeeze(1)))
+        key, key_bias = self._folded(relation[0], _KEYS, conv.k_rel.weight[own] * prior)
+        value, value_bias = self._folded(relation[0], _VALUES, conv.v_rel.weight[own])
+        offset = F.linear(queries, torch.block_diag(*key_bias))
+        by_head = queries.view(-1, conv.heads, channels)
+        return Attention(x, edges, by_head, key.mT, value.mT, offset, bias=value_bias.squeeze(1))
 
     def attend_bundled(self, relations: Sequence[EdgeType], x: Input, queries: Tensor, bundle: Bundle) -> Softmax:
         """A node has few edges in each of these relations, so folding would not pay, and each edge is projected."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from heta_pyg.data.edges import id_dtype
 from heta_pyg.data.schema import NodeIds, NodeType
-from heta_pyg.kernels.sample import forget_nodes, number_in_order, number_nodes
+from heta_pyg.kernels.numbering import forget_nodes, number_in_order, number_nodes
 
 # A pass over so many of a type's nodes costs about as much as one id does on one thread.
-_NODES_FOR_AN_ID = 16
+_NODES_FOR_AN_ID = 128
+_NONE = np.empty(0, np.int64)
 
 
 class Numbering:
@@ -29,23 +30,25 @@ class Numbering:
 
         A node that `first` repeats keeps all its rows, and is found at the earliest.
         """
-        new = {node_type: [ids.astype(np.int64)] for node_type, ids in first.items()}
-        try:
-            for node_type, ids in first.items():
-                self._rows[node_type][ids[::-1]] = np.arange(len(ids), 0, -1)
-            for node_type in dict.fromkeys(node_type for node_type, _ in found):
-                lists, rows = [ids for t, ids in found if t == node_type], self._rows[node_type]
-                pieces = new.setdefault(node_type, [])
-                if not self._by_appearance and len(rows) <= _NODES_FOR_AN_ID * sum(map(len, lists)):
-                    pieces.append(number_in_order(lists, rows, sum(map(len, pieces))))
-                    continue
-                for ids in lists:
-                    pieces.append(number_nodes(ids, rows, sum(map(len, pieces))))
-        finally:
-            numbered = {node_type: np.concatenate(new[node_type]) for node_type in self._rows if new.get(node_type)}
-            for node_type, ids in numbered.items():
-                forget_nodes(ids, self._rows[node_type])
+        numbered = {}
+        for node_type in self._rows:
+            lists = [ids for t, ids in found if t == node_type]
+            if lists or node_type in first:
+                numbered[node_type] = self._number(node_type, first.get(node_type, _NONE).astype(np.int64), lists)
         return numbered
+
+    def _number(self, node_type: NodeType, first: np.ndarray, lists: Sequence[np.ndarray]) -> np.ndarray:
+        rows, entered = self._rows[node_type], [first]
+        try:
+            rows[first[::-1]] = np.arange(len(first), 0, -1)
+            if not self._by_appearance and len(rows) < _NODES_FOR_AN_ID * sum(map(len, lists)):
+                return np.concatenate([first, number_in_order(lists, rows, first)])
+            for ids in lists:
+                entered.append(number_nodes(ids, rows, sum(map(len, entered))))
+            return np.concatenate(entered)
+        finally:
+            for ids in entered:
+                forget_nodes(ids, rows)
 
     def number_after(self, first: NodeIds, found: Sequence[tuple[NodeType, np.ndarray]]) -> NodeIds:
         """The same, where `first` shares no row with what is found."""

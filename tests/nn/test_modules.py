@@ -13,8 +13,9 @@ from torch_geometric.utils import softmax
 
 from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
 from heta_pyg.cache.rows import Rows
-from heta_pyg.nn.attend import Attention, attend
+from heta_pyg.nn.attend import Attention
 from heta_pyg.nn.fused import fuse
+from heta_pyg.nn.softmax import Softmax
 from heta_pyg.sampling.blocks import Adjacency
 from tests.support import graphs, models
 from tests.support.oracle import SMALL, gradients_of
@@ -89,34 +90,37 @@ def test_fused_convs_equal_pygs(make, kernels, monkeypatch):
     width=st.integers(1, 150),
     channels=st.sampled_from([1, 5, 16, 83]),
     count=st.sampled_from([1, 4, 300]),
-    shared=st.booleans(),
+    depth=st.sampled_from([0, 1, 7, 16]),
+    in_pieces=st.booleans(),
     stored_type=st.sampled_from([np.float16, np.float32, np.float64]),
 )
-def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels, count, shared, stored_type):
+def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels, count, depth, in_pieces, stored_type):
     torch.manual_seed(width)
     stored, ids = torch.randn(30, width + 3).numpy().astype(stored_type), np.arange(29, 9, -1)
     rows, x = Rows(stored, ids, width, torch.float64, learned=True), torch.tensor(stored[ids, :width]).double()
-    indptr = F.pad(torch.randint(7, (count,)).cumsum(0), (1, 0))
+    indptr = F.pad(torch.randint(7 if count > 4 else 90, (count,)).cumsum(0), (1, 0))
     edges = Adjacency(indptr, torch.randint(20, (indptr[-1],)))
-    shapes = (heads, 1 if shared else count, width), (count, heads), (heads, width, channels)
-    query, offset, value = inputs = [torch.randn(shape).double().requires_grad_() for shape in shapes]
-    actual = attend(rows, edges, Attention(query, offset, value, 0.2)).result()
+    shapes = (count, heads, depth), (heads, depth, width), (heads, channels, width), (count, heads), (heads, channels)
+    query, key, value, offset, bias = inputs = [torch.randn(shape).double().requires_grad_() for shape in shapes]
+    keep = torch.randint(3, (indptr[-1], heads)).double()
+    attention = Attention(rows, edges, query, key, value, offset, 0.2, bias, keep=keep)
+    actual = Softmax.unpack(attention.pack()).result() if in_pieces else attention.result()
     neighbors, owners = x.requires_grad_()[edges.indices], edges.destinations()
-    scores = torch.einsum("ew,hew->eh", neighbors, query.expand(-1, count, -1)[:, owners]) + offset[owners]
-    messages = torch.einsum("eh,ew,hwc->ehc", softmax(F.leaky_relu(scores, 0.2), owners), neighbors, value)
+    scores = torch.einsum("ew,hdw,ehd->eh", neighbors, key, query[owners]) + offset[owners]
+    weights = softmax(F.leaky_relu(scores, 0.2), owners) * keep
+    messages = weights.unsqueeze(2) * (torch.einsum("ew,hcw->ehc", neighbors, value) + bias)
     expected = torch.zeros_like(actual).index_add(0, owners, messages)
     actual.sin().sum().backward()
     assert_close(actual, expected)
-    assert_close(
-        [rows.grad, *(one.grad for one in inputs)], list(torch.autograd.grad(expected.sin().sum(), [x, *inputs]))
-    )
+    found = [rows.gradient().cpu(), *(one.grad for one in inputs)]
+    assert_close(found, list(torch.autograd.grad(expected.sin().sum(), [x, *inputs])))
 
 
 @pytest.mark.parametrize("size", [0.01, 1, 30, 1e4])
 def test_float32_attention_is_as_precise_as_float32(size):
     scores = size * torch.randn(2000, 1, generator=torch.Generator().manual_seed(0))
     edges, one = Adjacency(torch.arange(0, 2001, 10), torch.arange(2000)), torch.ones(1, 1, 1)
-    found = attend(scores, edges, Attention(one, torch.zeros(200, 1), one))
+    found = Softmax.unpack(Attention(scores, edges, torch.ones(200, 1, 1), one, one, torch.zeros(200, 1)).pack())
     rows = scores.view(200, 10).double()
     expected = (rows - rows.amax(1, keepdim=True)).exp().sum(1)
     assert_close(found.denominator.flatten().double(), expected, rtol=5e-7, atol=0)
