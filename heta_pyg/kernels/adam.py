@@ -8,7 +8,7 @@ from numba import prange
 
 from heta_pyg.kernels.csc import transpose
 from heta_pyg.kernels.gather import Spread, sum_list
-from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, parallel
+from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, no_task_taken, parallel, tasks_of
 from heta_pyg.kernels.memory import aligned, prefetch_row
 
 _ROWS_AHEAD = 4
@@ -45,7 +45,7 @@ class Adam:
         by_row, sources = transpose(spread.indptr, spread.ids, len(ids))
         inputs = map(frozen, (ids, by_row, sources, spread.grad, spread.scale, first))
         sums, settings = aligned((TASKS, width), state.dtype), np.array(self.settings(step), state.dtype)
-        _sum_and_update(state.reshape(-1, width), sums, *inputs, settings)
+        _sum_and_update(no_task_taken(), state.reshape(-1, width), sums, *inputs, settings)
 
 
 @inlined
@@ -71,6 +71,7 @@ def _update_some(thirds: np.ndarray, ids: np.ndarray, grad: np.ndarray, settings
 
 @parallel
 def _sum_and_update(
+    taken: np.ndarray,
     thirds: np.ndarray,
     sums: np.ndarray,
     ids: np.ndarray,
@@ -81,15 +82,16 @@ def _sum_and_update(
     of_first_rows: np.ndarray,
     settings: np.ndarray,
 ) -> None:
-    for task in prange(TASKS):
-        first, last = balanced_share(indptr, task, TASKS)
-        for i in range(first, last):
-            for third in range(3):
-                prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
-            sum_list(sums, np.int64(task), False, grad, sources, indptr[i], indptr[i + 1], scale, -1)
-            for channel in range(grad.shape[1] if i < len(of_first_rows) else 0):
-                sums[task, channel] += of_first_rows[i, channel]
-            _update_row(thirds, ids[i], sums, np.int64(task), settings)
+    for thread in prange(len(taken)):
+        for task in tasks_of(thread, TASKS, taken):
+            first, last = balanced_share(indptr, task, TASKS)
+            for i in range(first, last):
+                for third in range(3):
+                    prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
+                sum_list(sums, task, False, grad, sources, indptr[i], indptr[i + 1], scale, -1)
+                for channel in range(grad.shape[1] if i < len(of_first_rows) else 0):
+                    sums[task, channel] += of_first_rows[i, channel]
+                _update_row(thirds, ids[i], sums, task, settings)
 
 
 @parallel

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from heta_pyg.kernels.jit import balanced_share, frozen, inlined, parallel, tasks_for_lists
+from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
 from heta_pyg.kernels.small import dots, multiply
 from heta_pyg.kernels.vectors import exp, four_zeros_for, if_greater, load, splat, store
@@ -59,7 +59,19 @@ def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
     weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
     terms = map(_filled_up, (given.offset, given.of_edges, given.keep))
-    _attend(total, by_row, by_edge, tiles, *lists, frozen(given.query), *weights, *terms, given.slope, given.divides)
+    _attend(
+        no_task_taken(),
+        total,
+        by_row,
+        by_edge,
+        tiles,
+        *lists,
+        frozen(given.query),
+        *weights,
+        *terms,
+        given.slope,
+        given.divides,
+    )
     return (total, *by_row[..., :heads]), by_edge
 
 
@@ -82,7 +94,7 @@ def attend_backward(
     weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
     terms = frozen(grads[0]), *map(_filled_up, (*grads[1:], given.keep)), frozen(by_edge)
     results = of_query, of_key, of_value, of_offset, of_scores, of_rows
-    _attend_backward(*results, tiles, *lists, frozen(given.query), *weights, *terms, given.divides)
+    _attend_backward(no_task_taken(), *results, tiles, *lists, frozen(given.query), *weights, *terms, given.divides)
     return of_query, of_key.sum(0), of_value.sum(0), of_offset[:, :heads], of_scores[:, :heads], of_rows
 
 
@@ -97,6 +109,7 @@ def _filled_up(by_head: np.ndarray) -> np.ndarray:
 
 @parallel
 def _attend(
+    taken: np.ndarray,
     total: np.ndarray,
     by_row: np.ndarray,
     by_edge: np.ndarray,
@@ -114,21 +127,22 @@ def _attend(
     divides: bool,
 ) -> None:
     heads = len(key)
-    for task in prange(len(tiles)):
-        first, last = balanced_share(indptr, task, len(tiles))
-        tile = tiles[task]
-        for start in range(first, last, _TILE):
-            stop = min(start + _TILE, last)
-            _multiply_heads(tile[: stop - start], query[start:stop], key)
-            for i in range(start, stop):
-                begin, end, vectors = indptr[i], indptr[i + 1], tile[i - start]
-                _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors)
-                for head in range(0, heads, 4):
-                    _score(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
-                    _weigh(by_row, by_edge, i, head, begin, end, keep, divides)
-                multiply(vectors, False, by_edge[0, begin:end].T, matrix, ids[begin:end])
-            for head in range(heads):
-                dots(total[start:stop, head], tile[:, head], None, value[head])
+    for thread in prange(len(taken)):
+        for task in tasks_of(thread, len(tiles), taken):
+            first, last = balanced_share(indptr, task, len(tiles))
+            tile = tiles[task]
+            for start in range(first, last, _TILE):
+                stop = min(start + _TILE, last)
+                _multiply_heads(tile[: stop - start], query[start:stop], key)
+                for i in range(start, stop):
+                    begin, end, vectors = indptr[i], indptr[i + 1], tile[i - start]
+                    _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors)
+                    for head in range(0, heads, 4):
+                        _score(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
+                        _weigh(by_row, by_edge, i, head, begin, end, keep, divides)
+                    multiply(vectors, False, by_edge[0, begin:end].T, matrix, ids[begin:end])
+                for head in range(heads):
+                    dots(total[start:stop, head], tile[:, head], None, value[head])
 
 
 @inlined
@@ -200,6 +214,7 @@ def _weigh(
 
 @parallel
 def _attend_backward(
+    taken: np.ndarray,
     of_query: np.ndarray,
     of_key: np.ndarray,
     of_value: np.ndarray,
@@ -221,34 +236,35 @@ def _attend_backward(
     divides: bool,
 ) -> None:
     heads = len(key)
-    for task in prange(len(tiles)):
-        first, last = balanced_share(indptr, task, len(tiles))
-        # Each tile first holds the gradient of one of a destination's vectors, or the vector, and then the other.
-        sums, folded = tiles[task, 0], tiles[task, 1]
-        of_key[task], of_value[task] = 0, 0
-        for start in range(first, last, _TILE):
-            stop = min(start + _TILE, last)
-            _multiply_heads(sums[: stop - start], of_total[start:stop], value)
-            if len(of_rows):
-                _multiply_heads(folded[: stop - start], query[start:stop], key)
-            for i in range(start, stop):
-                begin, end, own_sums, own_folded = indptr[i], indptr[i + 1], sums[i - start], folded[i - start]
-                _dots_with_rows(of_scores, matrix, ids, begin, end, own_sums)
-                for head in range(0, heads, 4):
-                    _score_backward(
-                        of_scores, of_offset, i, head, begin, end, of_denominator, of_kept, keep, by_edge, divides
-                    )
-                weights, scores = by_edge[0, begin:end, :heads], of_scores[begin:end, :heads]
+    for thread in prange(len(taken)):
+        for task in tasks_of(thread, len(tiles), taken):
+            first, last = balanced_share(indptr, task, len(tiles))
+            # Each tile first holds the gradient of one of a destination's vectors, or the vector, and then the other.
+            sums, folded = tiles[task, 0], tiles[task, 1]
+            of_key[task], of_value[task] = 0, 0
+            for start in range(first, last, _TILE):
+                stop = min(start + _TILE, last)
+                _multiply_heads(sums[: stop - start], of_total[start:stop], value)
                 if len(of_rows):
-                    multiply(of_rows[begin:end], False, weights, own_sums, None)
-                    multiply(of_rows[begin:end], True, scores, own_folded, None)
-                multiply(own_sums, False, weights.T, matrix, ids[begin:end])
-                multiply(own_folded, False, scores.T, matrix, ids[begin:end])
-            for head in range(heads):
-                multiply(of_value[task, head], True, of_total[start:stop, head].T, sums[:, head], None)
-                multiply(of_key[task, head], True, query[start:stop, head].T, folded[:, head], None)
-                if len(of_query):
-                    dots(of_query[start:stop, head], folded[:, head], None, key[head])
+                    _multiply_heads(folded[: stop - start], query[start:stop], key)
+                for i in range(start, stop):
+                    begin, end, own_sums, own_folded = indptr[i], indptr[i + 1], sums[i - start], folded[i - start]
+                    _dots_with_rows(of_scores, matrix, ids, begin, end, own_sums)
+                    for head in range(0, heads, 4):
+                        _score_backward(
+                            of_scores, of_offset, i, head, begin, end, of_denominator, of_kept, keep, by_edge, divides
+                        )
+                    weights, scores = by_edge[0, begin:end, :heads], of_scores[begin:end, :heads]
+                    if len(of_rows):
+                        multiply(of_rows[begin:end], False, weights, own_sums, None)
+                        multiply(of_rows[begin:end], True, scores, own_folded, None)
+                    multiply(own_sums, False, weights.T, matrix, ids[begin:end])
+                    multiply(own_folded, False, scores.T, matrix, ids[begin:end])
+                for head in range(heads):
+                    multiply(of_value[task, head], True, of_total[start:stop, head].T, sums[:, head], None)
+                    multiply(of_key[task, head], True, query[start:stop, head].T, folded[:, head], None)
+                    if len(of_query):
+                        dots(of_query[start:stop, head], folded[:, head], None, key[head])
 
 
 @inlined

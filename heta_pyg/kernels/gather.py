@@ -10,9 +10,12 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.csc import offsets, transpose
-from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, parallel
-from heta_pyg.kernels.memory import LOOKAHEAD, prefetch_row, readable, widen
+from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, no_task_taken, parallel, tasks_of
+from heta_pyg.kernels.memory import LOOKAHEAD, aligned_copy, prefetch_row, readable, widen
+from heta_pyg.kernels.small import multiply
 from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, store, wide_zeros_for
+
+_TILE = 32
 
 
 class Spread(NamedTuple):
@@ -37,6 +40,13 @@ class Spread(NamedTuple):
         return cls(np.concatenate(grads), indptr, np.concatenate(ids), np.concatenate(scales))
 
 
+class Product(NamedTuple):
+    """`out` is to get some rows times `matrix`."""
+
+    out: np.ndarray
+    matrix: np.ndarray
+
+
 def take_rows(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray | None = None) -> None:
     """`out[:] = matrix[ids]`, or `out[to] = matrix[ids]`, in the type of `out`."""
     _take(out, readable(matrix), frozen(ids), frozen(np.empty(0, np.int64) if to is None else to))
@@ -49,16 +59,26 @@ def take_ids(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return out
 
 
-def sum_rows(out: np.ndarray, matrix: np.ndarray, indptr: np.ndarray, ids: np.ndarray, scale: np.ndarray) -> None:
-    """`out[i] = scale[i] * matrix[ids[indptr[i]:indptr[i + 1]]].sum(0)`."""
-    _sum(out, readable(matrix), frozen(indptr), frozen(ids), frozen(scale), False, False)
+def sum_rows(
+    out: np.ndarray,
+    matrix: np.ndarray,
+    indptr: np.ndarray,
+    ids: np.ndarray,
+    scale: np.ndarray,
+    then: Product | None = None,
+) -> None:
+    """`out[i] = scale[i] * matrix[ids[indptr[i]:indptr[i + 1]]].sum(0)`, and `then` while those are in cache."""
+    product = then or Product(out[:0], out[:0])
+    lists = readable(matrix), frozen(indptr), frozen(ids), frozen(scale)
+    _sum(no_task_taken(), out, *lists, False, False, product.out, frozen(aligned_copy(product.matrix)))
 
 
 def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
     """The backward pass of `sum_rows`, added to `out` or written over it."""
     # Regrouped by source, each row is written once and by one thread.
     by_source, rows = transpose(spread.indptr, spread.ids, len(out))
-    _sum(out, readable(spread.grad), frozen(by_source), frozen(rows), frozen(spread.scale), True, add)
+    lists = readable(spread.grad), frozen(by_source), frozen(rows), frozen(spread.scale)
+    _sum(no_task_taken(), out, *lists, True, add, out[:0], frozen(out[:0]))
 
 
 def filled_rows(matrix: np.ndarray) -> np.ndarray:
@@ -91,6 +111,7 @@ def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray) 
 
 @parallel
 def _sum(
+    taken: np.ndarray,
     out: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
@@ -98,11 +119,19 @@ def _sum(
     scale: np.ndarray,
     scale_is_by_id: bool,
     add: bool,
+    products: np.ndarray,
+    weight: np.ndarray,
 ) -> None:
-    for task in prange(TASKS):
-        first, last = balanced_share(indptr, task, TASKS)
-        for i in range(first, last):
-            sum_list(out, i, add, matrix, ids, indptr[i], indptr[i + 1], scale, -1 if scale_is_by_id else i)
+    tasks = min(TASKS, 1 + len(out) // _TILE)
+    for thread in prange(len(taken)):
+        for task in tasks_of(thread, tasks, taken):
+            first, last = balanced_share(indptr, task, tasks)
+            for start in range(first, last, _TILE):
+                stop = min(start + _TILE, last)
+                for i in range(start, stop):
+                    sum_list(out, i, add, matrix, ids, indptr[i], indptr[i + 1], scale, -1 if scale_is_by_id else i)
+                if len(products):
+                    multiply(products[start:stop], False, out[start:stop], weight, None)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """How kernels are compiled, cached on disk and given threads."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, wraps
 from pathlib import Path
 from threading import current_thread, local, main_thread
@@ -12,6 +12,7 @@ import numba
 import numpy as np
 import torch
 from filelock import FileLock
+from numba.extending import intrinsic
 
 # Parallel kernels cut their work into this many tasks, however many threads run them.
 TASKS = 256
@@ -84,6 +85,34 @@ def tasks_for_lists(indptr: np.ndarray) -> int:
 def even_share(count: int, task: int, tasks: int) -> tuple[Any, Any]:
     """The range of `count` items that falls to a task."""
     return count * np.int64(task) // tasks, count * (np.int64(task) + 1) // tasks
+
+
+def no_task_taken() -> np.ndarray:
+    """For `tasks_of`: how many tasks have been taken from each thread's share."""
+    return np.zeros(kernel_threads(), np.int64)
+
+
+@inlined
+def tasks_of(thread: int, tasks: int, taken: np.ndarray) -> Iterator[int]:
+    """A thread's own share, and then what is left of the others'. Tasks and cores are not all equally quick."""
+    for step in range(len(taken)):
+        owner = (np.int64(thread) + step) % len(taken)
+        first, last = even_share(tasks, owner, len(taken))
+        task = first + _count_up(taken, owner)
+        while task < last:
+            yield task
+            task = first + _count_up(taken, owner)
+
+
+@intrinsic
+def _count_up(typing_context: Any, counts: Any, place: Any) -> Any:
+    """Add one atomically, and return the count from before."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.gep(context.make_array(counts)(context, builder, args[0]).data, [args[1]])
+        return builder.atomic_rmw("add", address, args[1].type(1), "monotonic")
+
+    return numba.int64(counts, numba.int64), emit
 
 
 @inlined

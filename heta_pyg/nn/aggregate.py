@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from heta_pyg.cache.rows import Input, Rows
 from heta_pyg.cache.sparse_rows import SparseRows
-from heta_pyg.kernels.gather import Spread, spread_rows, sum_rows, take_ids
+from heta_pyg.kernels.gather import Product, Spread, spread_rows, sum_rows, take_ids
 from heta_pyg.kernels.memory import aligned
 from heta_pyg.nn.second_order import with_higher_derivatives
 from heta_pyg.sampling.blocks import Adjacency
@@ -25,12 +25,15 @@ _HUGE_VALUES = 1 << 20
 _PRODUCTS_FOR_A_READ = 8
 
 
-def aggregate(x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
-    """`[adjacency.num_rows, width]`: the sum or mean of each row's neighbors in `x`, and zero where there are none."""
+def aggregate(x: Input, adjacency: Adjacency, mean: bool, then: Product | None = None) -> Tensor:
+    """`[adjacency.num_rows, width]`: the sum or mean of each row's neighbors in `x`, and zero where there are none.
+
+    If `kernels_can_read(x)`, they can make a product of the result on the way.
+    """
     if not kernels_can_read(x):
         total = F.embedding_bag(adjacency.indices, dense(x), adjacency.indptr, mode="sum", include_last_offset=True)
         return total / adjacency.divisors().unsqueeze(1) if mean else total
-    fast = _Aggregate.apply(anchor_of(x), x, adjacency, mean)
+    fast = _Aggregate.apply(anchor_of(x), x, adjacency, mean, then)
     if not isinstance(x, Tensor):
         return fast
     return with_higher_derivatives([fast], partial(_edge_by_edge, adjacency, mean), x)[0]
@@ -106,20 +109,22 @@ def hand_back(spread: Spread, rows: Rows | None, shape: Sequence[int]) -> Tensor
 
 class _Aggregate(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool) -> Tensor:
+    def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool, then: Product | None) -> Tensor:
         out = empty_rows((adjacency.num_rows, x.shape[1]), x.dtype)
-        counts = adjacency.divisors().to(x.dtype)
-        scale = (counts.reciprocal_() if mean else counts.fill_(1)).numpy()
+        indptr, scale = adjacency.indptr.numpy(), np.ones(len(out), _NUMPY_TYPES[x.dtype])
+        if mean:
+            counts = indptr[1:] - indptr[:-1] if adjacency.counts is None else adjacency.counts.numpy()
+            scale /= np.maximum(counts, 1).astype(scale.dtype)
         matrix, ids = locate(x, adjacency.indices)
-        sum_rows(out.numpy(), matrix, adjacency.indptr.numpy(), ids, scale)
+        sum_rows(out.numpy(), matrix, indptr, ids, scale, then)
         ctx.rows, ctx.shape, ctx.adjacency, ctx.scale = x if isinstance(x, Rows) else None, x.shape, adjacency, scale
         ctx.set_materialize_grads(False)
         return out
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None, None]:
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:
-            return None, None, None, None
+            return (None,) * 5
         spread = Spread(grad.numpy(), ctx.adjacency.indptr.numpy(), ctx.adjacency.indices.numpy(), ctx.scale)
-        return hand_back(spread, ctx.rows, ctx.shape), None, None, None
+        return hand_back(spread, ctx.rows, ctx.shape), None, None, None, None

@@ -43,7 +43,7 @@ def combine_by_source(
     for relation, adjacency in Edges(edges.single, one_by_one).items():
         conv = convs[relation]
         if not isinstance(conv, AttentionConv):
-            partials[relation] = conv.from_neighbors(x[relation[0]], None, adjacency, OfEdges())
+            partials[relation] = conv.from_filled_rows(x[relation[0]], None, adjacency, OfEdges())
             continue
         softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
         if relation in cut:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_geometric.nn import GraphConv, Linear, MeanAggregation, SAGEConv
 
 from heta_pyg.cache.rows import Input
-from heta_pyg.nn.aggregate import aggregate, projects_first
-from heta_pyg.nn.linear import linear
+from heta_pyg.nn.aggregate import rows_at
+from heta_pyg.nn.linear import linear, linear_of_neighbors
 from heta_pyg.sampling.blocks import Adjacency
 
 
@@ -41,7 +41,15 @@ class Fused(ABC):
         """On a block."""
         adjacency = adjacency.with_self_loops() if self.has_self_loops else adjacency
         edges = OfEdges(keep=self.draw(len(adjacency.indices)))
-        return self.combine(self.from_neighbors(x, x_dst, adjacency, edges), self.from_node(x_dst))
+        return self.combine(self.from_filled_rows(x, x_dst, adjacency, edges), self.from_node(x_dst))
+
+    def from_filled_rows(self, x: Input, x_dst: Input | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
+        """`from_neighbors`, with no work for rows without edges if there are many."""
+        if (rows := adjacency.few_filled_rows()) is None:
+            return self.from_neighbors(x, x_dst, adjacency, edges)
+        own = rows_at(x_dst, rows) if x_dst is not None and self.reads_destinations else None
+        values = self.from_neighbors(x, own, adjacency.of_rows(rows), edges)
+        return values.new_zeros(adjacency.num_rows, values.shape[1]).index_copy_(0, rows, values)
 
     @property
     def splits(self) -> bool:
@@ -95,10 +103,7 @@ class LinearConv(Fused):
         return (self.mean, self.neighbors.weight.shape) if self.is_sum else None
 
     def from_neighbors(self, x: Input, x_dst: Input | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
-        weight = self.neighbors.weight
-        if projects_first(x, adjacency, len(weight)):
-            return aggregate(linear(x, weight), adjacency, self.mean)
-        return linear(aggregate(x, adjacency, self.mean), weight)
+        return linear_of_neighbors(x, adjacency, self.mean, self.neighbors.weight)
 
     def combine(self, from_neighbors: Tensor, from_node: Tensor | None) -> Tensor:
         out = plus(from_neighbors, from_node)

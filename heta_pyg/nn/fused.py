@@ -1,5 +1,6 @@
 """Which convs have a fused form."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -48,6 +49,11 @@ def why_not_plain(conv: nn.Module) -> str | None:
             return f"it holds a {type(module).__name__}"
         if attributes.keys() & {"forward", "message", "aggregate", "update"} or "parametrizations" in module._modules:
             return "a method or a weight of it was replaced"
-        if any(hooks for name, hooks in attributes.items() if name.endswith("_hooks") and "state_dict" not in name):
+        if any(map(attributes.get, _hook_names(tuple(attributes)))):
             return "it has a hook, or lazy sizes that its first call settles"
     return None
+
+
+@cache
+def _hook_names(attributes: tuple[str, ...]) -> list[str]:
+    return [name for name in attributes if name.endswith("_hooks") and "state_dict" not in name]

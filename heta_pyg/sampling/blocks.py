@@ -14,6 +14,8 @@ from heta_pyg.devices import Move
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.routes import Route, ToOwners
 
+_MANY_ROWS = 1024
+
 
 @dataclass(frozen=True)
 class Adjacency:
@@ -39,6 +41,19 @@ class Adjacency:
     def divisors(self) -> Tensor:
         """What each row's sum is divided by for the mean."""
         return (self.indptr.diff() if self.counts is None else self.counts).clamp(min=1)
+
+    def few_filled_rows(self) -> Tensor | None:
+        """The rows that have an edge, if that is under half of many. A device would have to be waited for."""
+        if not self.indptr.is_cpu or self.num_rows < _MANY_ROWS:
+            return None
+        indptr = self.indptr.numpy()
+        is_filled = indptr[1:] > indptr[:-1]
+        return torch.from_numpy(np.flatnonzero(is_filled)) if 2 * np.count_nonzero(is_filled) < self.num_rows else None
+
+    def of_rows(self, rows: Tensor) -> "Adjacency":
+        """Without the other rows, which must have no edge."""
+        counts = None if self.counts is None else self.counts[rows]
+        return Adjacency(torch.cat([self.indptr[rows], self.indptr[-1:]]), self.indices, 0, counts)
 
     def moved(self, move: Move) -> "Adjacency":
         counts = None if self.counts is None else move(self.counts)

@@ -14,7 +14,7 @@ from heta_pyg.nn.linear import linear
 @pytest.fixture(scope="module", autouse=True)
 def on_the_kernel():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(module, "KERNEL_IS_FASTER", True)
+        patch.setattr(module, "LARGEST_WEIGHT", 2**18)
         yield
 
 
