@@ -1,6 +1,7 @@
 """Collectives that gradients flow back through."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,44 +28,85 @@ class Exchanges:
 
     def gather(self, message: Message) -> list[Message]:
         """Every rank's message, by `all_gather`."""
-        return self._connect([message] * self.ranks.size, self.ranks.gather(message, self.device))
+        return self._arrived(self._sent([message] * self.ranks.size), self.ranks.gather(message, self.device))
 
     def route(self, messages: Sequence[Message]) -> list[Message]:
         """Send `messages[p]` to rank `p`, and return what each rank sent here."""
-        return self._connect(messages, self.ranks.route(messages, self.device))
+        return self._arrived(self._sent(messages), self.ranks.route(messages, self.device))
+
+    def start_route(self, messages: Sequence[Message]) -> Callable[[], list[Message]]:
+        """The same, once the result is called. What is computed until then overlaps with it, in both passes."""
+        trip, wait = self._sent(messages, overlaps=True), self.ranks.start_route(messages, self.device)
+        return lambda: self._arrived(trip, wait())
 
     def finish(self, *results: Tensor) -> list[Tensor]:
         """The same values. A backward pass from any of them runs the backward pass of every collective so far."""
         token, self._token = self._token, None
         return [result if token is None else result + token.to(result.dtype) for result in results]
 
-    def _connect(self, sent: Sequence[Message], received: list[Message]) -> list[Message]:
+    def _sent(self, messages: Sequence[Message], overlaps: bool = False) -> "_Trip | None":
         if self.ranks.size == 1 or not torch.is_grad_enabled():
-            return received
+            return None
         token = torch.zeros((), device=self.device, requires_grad=True) if self._token is None else self._token
+        trip = _Trip(self.ranks, self.device, overlaps)
+        self._token = _Send.apply(trip, token, *(tensor for message in messages for tensor in message))
+        return trip
+
+    def _arrived(self, trip: "_Trip | None", received: list[Message]) -> list[Message]:
+        if trip is None:
+            return received
         own = self.ranks.rank
         arrived = [None if p == own else tensor for p, message in enumerate(received) for tensor in message]
-        self._token, *connected = _Connect.apply(self, arrived, token, *(t for message in sent for t in message))
+        self._token, *connected = _Receive.apply(trip, arrived, self._token)
         messages = _split(connected, self.ranks.size)
         messages[own] = received[own]
         return messages
 
 
-class _Connect(torch.autograd.Function):
-    """Makes the tensors that arrived depend on those that were sent. Backward hands each gradient to its sender."""
+class _Trip:
+    """The way back of one collective's gradients."""
+
+    def __init__(self, ranks: Ranks, device: torch.device, overlaps: bool) -> None:
+        self._ranks, self._device, self._overlaps = ranks, device, overlaps
+        self._waits: list[Callable[[], list[Message]]] = []
+
+    def start(self, grads: Message) -> None:
+        both = _split(grads, self._ranks.size), self._device
+        self._waits.append(self._ranks.start_route(*both) if self._overlaps else partial(self._ranks.route, *both))
+
+    def finish(self) -> Message:
+        return [grad for message in self._waits.pop()() for grad in message]
+
+
+class _Send(torch.autograd.Function):
+    """Autograd goes from the newest step to the oldest, so it comes here after all that was computed meanwhile."""
 
     @staticmethod
-    def forward(ctx: Any, exchanges: Exchanges, arrived: Message, token: Tensor, *sent: Tensor | None) -> Any:
-        ctx.ranks, ctx.device = exchanges.ranks, exchanges.device
+    def forward(ctx: Any, trip: _Trip, token: Tensor, *sent: Tensor | None) -> Tensor:
+        ctx.trip = trip
+        return token.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, token_grad: Tensor) -> Any:
+        wanted = zip(ctx.trip.finish(), ctx.needs_input_grad[2:], strict=True)
+        return None, token_grad, *(grad if needed else None for grad, needed in wanted)
+
+
+class _Receive(torch.autograd.Function):
+    """Makes the tensors that arrived depend, through the token, on those that were sent."""
+
+    @staticmethod
+    def forward(ctx: Any, trip: _Trip, arrived: Message, token: Tensor) -> Any:
+        ctx.trip, ctx.device = trip, token.device
         ctx.set_materialize_grads(False)
         return token.clone(), *arrived
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, token_grad: Tensor | None, *grads: Tensor | None) -> Any:
-        returned = ctx.ranks.route(_split(grads, ctx.ranks.size), ctx.device)
-        wanted = zip((grad for message in returned for grad in message), ctx.needs_input_grad[3:], strict=True)
-        return None, None, torch.zeros((), device=ctx.device), *(grad if needed else None for grad, needed in wanted)
+        ctx.trip.start(grads)
+        return None, None, torch.zeros((), device=ctx.device)
 
 
 def _split(tensors: Message, count: int) -> list[Message]:

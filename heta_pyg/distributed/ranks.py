@@ -3,8 +3,10 @@
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -78,6 +80,20 @@ class Ranks:
         return [
             messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
         ]
+
+    def start_route(self, messages: Sequence[Message], device: torch.device) -> Callable[[], list[Message]]:
+        """`route` on another thread. Call the result to wait for it, and make no other collective before that.
+
+        A device's collectives belong to the caller's stream, so those are made at once.
+        """
+        if self.size > 1 and device.type == "cpu":
+            return self._courier.submit(self.route, messages, device).result
+        received = self.route(messages, device)
+        return lambda: received
+
+    @cached_property
+    def _courier(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1, thread_name_prefix="heta-courier")
 
     def gather_json(self, value: Any) -> list[Any]:
         text = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
@@ -162,8 +178,9 @@ def _length(header: list[list[int]]) -> int:
 
 
 def _pack(message: Message, length: int, device: torch.device) -> Tensor:
-    # Zeros, so that the padding does not carry old memory to other machines.
-    payload, start = torch.zeros(length, dtype=torch.uint8, device=device), 0
+    # Zeros, so that no padding carries old memory to other machines.
+    is_padded = length > sum(tensor.nbytes for tensor in message if tensor is not None)
+    payload, start = (torch.zeros if is_padded else torch.empty)(length, dtype=torch.uint8, device=device), 0
     for tensor in message:
         if tensor is not None and tensor.numel():
             payload[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())

@@ -1,6 +1,6 @@
 """How one layer's partial aggregations reach the ranks that use them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
@@ -85,7 +85,22 @@ class ToOwners:
     def destinations(self) -> list[str]:
         return list(dict.fromkeys(relation[2] for relation in self.holders))
 
+    def stays(self, relation: Relation) -> bool:
+        """Whether this rank computes a relation for its own rows alone."""
+        return list(self.counts[relation[2]]) == [self.exchanges.ranks.rank]
+
     def collect(self, partials: Partials, relations: Sequence[Relation]) -> list[Partials]:
+        slots = [relation for relation in relations if relation in self.holders]
+        return self._opened(self.exchanges.route(self._messages(partials, slots)), slots)
+
+    def start(self, partials: Partials, relations: Sequence[Relation]) -> Callable[[], list[Partials]]:
+        """The same, once the result is called."""
+        slots = [relation for relation in relations if relation in self.holders]
+        wait = self.exchanges.start_route(self._messages(partials, slots))
+        return lambda: self._opened(wait(), slots)
+
+    def _messages(self, partials: Partials, slots: Sequence[Relation]) -> list[Message]:
+        """For each owner: a slot for each relation, and then one for the rows that travel of each type."""
         outgoing: list[dict[Relation, Tensor]] = [{} for _ in range(self.exchanges.ranks.size)]
         for relation, tensor in partials.items():
             counts = self.counts[relation[2]]
@@ -93,13 +108,14 @@ class ToOwners:
             for owner, piece in zip(counts, pieces, strict=True):
                 rows = self.with_edges.get((relation[2], owner))
                 outgoing[owner][relation] = piece if rows is None else piece.index_select(0, rows)
-        slots, types = [relation for relation in relations if relation in self.holders], self.destinations
-        messages = self.exchanges.route(
-            [
-                [*(sent.get(r) for r in slots), *(self.with_edges.get((t, owner)) if sent else None for t in types)]
-                for owner, sent in enumerate(outgoing)
-            ]
-        )
+        types = self.destinations
+        return [
+            [*(sent.get(r) for r in slots), *(self.with_edges.get((t, owner)) if sent else None for t in types)]
+            for owner, sent in enumerate(outgoing)
+        ]
+
+    def _opened(self, messages: Sequence[Message], slots: Sequence[Relation]) -> list[Partials]:
+        types = self.destinations
         arrived = _by_relation(slots, [message[: len(slots)] for message in messages])
         return [
             {

@@ -101,13 +101,15 @@ class AggAll(nn.Module):
         results = self.over(block.route, shared), self.combine([local])
         return {t: cat(pieces) for t in block.nodes if (pieces := [result[t] for result in results if t in result])}
 
-    def over(self, route: Route, partials: Partials, *terms: Partials) -> dict[NodeType, Tensor]:
-        """Send `partials` along a route, and combine what arrives. `terms` are added to their relations first."""
-        sent = {relation: narrowed(partial) for relation, partial in self._combine_own(partials).items()}
-        return self.combine([*route.collect(sent, self.relations), *terms])
+    def over(self, route: Route, partials: Partials) -> dict[NodeType, Tensor]:
+        """Send `partials` along a route, and combine what arrives."""
+        return self.combine(route.collect(self.to_send(partials), self.relations))
+
+    def to_send(self, partials: Partials) -> Partials:
+        return {relation: narrowed(partial) for relation, partial in self._combine_own(partials).items()}
 
     def combine(self, contributions: Sequence[Partials]) -> dict[NodeType, Tensor]:
-        """Combine partials that are already here. A cut relation has one from each of its ranks."""
+        """Combine partials that are already here. Several of one relation, as from each rank of a cut, are added."""
         merge = merge_packed if self.aggr == "softmax" else _add
         by_type: dict[NodeType, list[Tensor]] = {}
         for relation in self.relations:

@@ -113,9 +113,9 @@ class _Attend(torch.autograd.Function):
         divides: bool,
     ) -> tuple[Tensor, ...]:
         matrix, ids = locate(x, adjacency.indices)
-        tensors = query, key, value, offset, of_edges, keep
-        arrays = [(offset[:0] if tensor is None else tensor).numpy() for tensor in tensors]
-        ctx.given = attention.Given(matrix, adjacency.indptr.numpy(), ids, *arrays, slope, divides)
+        weights = query.numpy(), key.numpy(), value.numpy(), offset.numpy()
+        terms, kept = ((offset[:0] if tensor is None else tensor).numpy() for tensor in (of_edges, keep))
+        ctx.given = attention.Given(matrix, adjacency.indptr.numpy(), ids, *weights, terms, kept, slope, divides)
         outputs, ctx.by_edge = attention.attend(ctx.given)
         ctx.rows, ctx.shape, ctx.sources = x if isinstance(x, Rows) else None, x.shape, adjacency.indices.numpy()
         ctx.save_for_backward(anchor, query, key, value)  # So that autograd notices if one is changed in place.

@@ -1,6 +1,6 @@
 """Running convs in two halves, for the layout where a relation lives with its sources and a node with its owner."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from torch import Tensor
 
@@ -9,55 +9,61 @@ from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
+from heta_pyg.nn.attend import Attention
 from heta_pyg.nn.attention_convs import AttentionConv
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.conv_terms import Fused, OfEdges
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
-from heta_pyg.sampling.blocks import Edges
+from heta_pyg.sampling.blocks import Adjacency, Edges
 
 
-def combine_by_source(
+def start_by_source(
     shard: RelationShard,
     agg_all: AggAll,
     x: Mapping[NodeType, Input],
     own: Mapping[NodeType, Input],
     edges: Edges,
     route: ToOwners,
-) -> dict[NodeType, Tensor]:
-    """The sources' ranks compute what depends on the neighbors. The owner adds the rest, so a bias is added once."""
+) -> Callable[[], dict[NodeType, Tensor]]:
+    """The sources' ranks compute what depends on the neighbors. The owner adds the rest, so a bias is added once.
+
+    What other ranks need comes first, and travels while this rank does the rest. Call the result to wait for it.
+    """
     convs = {relation: _split(shard, relation) for relation in route.holders}
     attention = {relation: conv for relation, conv in convs.items() if isinstance(conv, AttentionConv)}
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
     queries = route.spread({r: conv.query(own[r[2]]) for r, conv in attention.items() if r[2] in own}, list(attention))
 
-    partials: dict[EdgeType, Tensor] = {}
-    unfinished, one_by_one = {}, []
-    for bundle in edges.bundles:
-        alike = as_one([convs[relation] for relation in bundle.relations])
-        if alike and agg_all.adds and bundle.relations[0] not in attention:
-            partials |= agg_all.as_one(bundle.relations, from_neighbors(alike, x[bundle.relations[0][0]], None, bundle))
-        else:
-            one_by_one.append(bundle)
-    for relation, adjacency in Edges(edges.single, one_by_one).items():
-        conv = convs[relation]
-        if not isinstance(conv, AttentionConv):
-            partials[relation] = conv.from_filled_rows(x[relation[0]], None, adjacency, OfEdges())
-            continue
-        softmax = conv.softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
-        if relation in cut:
-            unfinished[relation] = softmax.pack()
-        else:
-            partials[relation] = conv.join_heads(softmax)
+    def softmax(relation: EdgeType, adjacency: Adjacency) -> Softmax | Attention:
+        return attention[relation].softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
+
+    def partials_of(some: Edges) -> Partials:
+        partials: dict[EdgeType, Tensor] = {}
+        one_by_one = []
+        for bundle in some.bundles:
+            alike, first = as_one([convs[relation] for relation in bundle.relations]), bundle.relations[0]
+            if alike and agg_all.adds and first not in attention:
+                partials |= agg_all.as_one(bundle.relations, from_neighbors(alike, x[first[0]], None, bundle))
+            else:
+                one_by_one.append(bundle)
+        for relation, adjacency in Edges(some.single, one_by_one).items():
+            if relation not in attention:
+                partials[relation] = convs[relation].from_filled_rows(x[relation[0]], None, adjacency, OfEdges())
+            elif relation not in cut:
+                partials[relation] = attention[relation].join_heads(softmax(relation, adjacency))
+        return partials
 
     finished = {}
-    pieces = route.collect(unfinished, cut) if cut else []
-    for relation in cut:
-        if relation[2] in own:
-            merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
-            finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
-    return agg_all.over(route, partials, finished, _node_terms(convs, own, agg_all.adds))
+    pieces = route.collect({r: softmax(r, edges[r]).pack() for r in cut if r in edges}, cut) if cut else []
+    for relation in (relation for relation in cut if relation[2] in own):
+        merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
+        finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
+    staying, leaving = edges.divided(route.stays)
+    wait = route.start(agg_all.to_send(partials_of(leaving)), agg_all.relations)
+    here = partials_of(staying), finished, _node_terms(convs, own, agg_all.adds)
+    return lambda: agg_all.combine([*wait(), *here])
 
 
 def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Input], summed: bool) -> Partials:

@@ -13,7 +13,7 @@ from torch_geometric.nn import HGTConv
 
 from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType
-from heta_pyg.distributed.routes import ToOwners, cat
+from heta_pyg.distributed.routes import Partials, ToOwners, cat
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.aggregate import dense, rows_at, some_rows
 from heta_pyg.nn.attend import Attention, suits_kernel
@@ -23,7 +23,7 @@ from heta_pyg.nn.linear import linear
 from heta_pyg.nn.projected import Lists
 from heta_pyg.nn.softmax import Softmax
 from heta_pyg.nn.spec import ModelSpec
-from heta_pyg.sampling.blocks import Adjacency, Block, Bundle
+from heta_pyg.sampling.blocks import Adjacency, Block, Bundle, Edges
 
 _KEYS, _QUERIES, _VALUES = range(3)
 
@@ -151,19 +151,26 @@ class HGTLayer(nn.Module):
         self.agg_all = AggAll(spec.relations, "softmax")
 
     def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
-        own, fused, names = output_rows(x, block), FusedHGT(self.conv), self.relation_names
+        own, fused = output_rows(x, block), FusedHGT(self.conv)
         queries = {node_type: fused.queries(self.type_names[node_type], rows) for node_type, rows in own.items()}
-        if isinstance(block.route, ToOwners):
-            queries = block.route.spread(queries, block.route.destinations)
-        single = block.edges.single
-        asked = [Asked(names[r], x[r[0]], dense(some_rows(queries[r[2]], e.rows)), e) for r, e in single.items()]
-        partials = dict(zip(single, fused.attend(asked), strict=True))
-        for bundle in block.edges.bundles:
+        if isinstance(route := block.route, ToOwners):
+            queries, (staying, leaving) = route.spread(queries, route.destinations), block.edges.divided(route.stays)
+            wait = route.start(self.agg_all.to_send(self._partials(x, queries, leaving)), self.agg_all.relations)
+            here = self._partials(x, queries, staying)
+            merged = self.agg_all.combine([*wait(), here])
+        else:
+            merged = self.agg_all.on_block(block, self._partials(x, queries, block.edges))
+        return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}
+
+    def _partials(self, x: Mapping[NodeType, Input], queries: Mapping[NodeType, Tensor], edges: Edges) -> Partials:
+        fused, names = FusedHGT(self.conv), self.relation_names
+        asked = [Asked(names[r], x[r[0]], dense(some_rows(queries[r[2]], e.rows)), e) for r, e in edges.single.items()]
+        partials = dict(zip(edges.single, fused.attend(asked), strict=True))
+        for bundle in edges.bundles:
             (source, _, destination), relations = bundle.relations[0], [names[r] for r in bundle.relations]
             softmax = fused.attend_bundled(relations, x[source], queries[destination][bundle.rows], bundle)
             partials[bundle.relations[0]] = softmax.pack()
-        merged = self.agg_all.on_block(block, partials)
-        return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}
+        return partials
 
     def _update(self, node_type: NodeType, rows: Input, merged: Tensor | None) -> Tensor:
         fused, name = FusedHGT(self.conv), self.type_names[node_type]

@@ -12,7 +12,7 @@ from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll, Aggregation
 from heta_pyg.nn.aggregate import some_rows
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
-from heta_pyg.nn.by_source import combine_by_source
+from heta_pyg.nn.by_source import start_by_source
 from heta_pyg.nn.conv_terms import plus
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.keyed import KeyedModules
@@ -46,10 +46,15 @@ class RelationLayer(nn.Module):
     def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
         own = output_rows(x, block)
         if isinstance(block.route, ToOwners):
-            combined = combine_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
+            wait = start_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
+            roots, combined = self._root_terms(own), wait()
         else:
             combined = self.agg_all.on_block(block, self._partials(x, own, block.edges))
-        return {node_type: self._update(node_type, rows, combined.get(node_type)) for node_type, rows in own.items()}
+            roots = self._root_terms(own)
+        return {t: self._update(t, rows, roots.get(t), combined.get(t)) for t, rows in own.items()}
+
+    def _root_terms(self, own: Mapping[NodeType, Input]) -> dict[NodeType, Tensor]:
+        return {node_type: self.roots[node_type](rows) for node_type, rows in own.items() if node_type in self.roots}
 
     def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Input], edges: Edges) -> Partials:
         partials: dict[EdgeType, Tensor] = {}
@@ -69,8 +74,7 @@ class RelationLayer(nn.Module):
             partials[relation] = partial
         return partials
 
-    def _update(self, node_type: NodeType, rows: Input, combined: Tensor | None) -> Tensor:
-        root = self.roots[node_type](rows) if node_type in self.roots else None
+    def _update(self, node_type: NodeType, rows: Input, root: Tensor | None, combined: Tensor | None) -> Tensor:
         if combined is None:
             return rows[:0].new_zeros(len(rows), self.width) if root is None else root
         self._check_width(combined, f"The cross-relation function for {node_type!r}")

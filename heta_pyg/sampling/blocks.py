@@ -1,6 +1,6 @@
 """What one layer computes on one rank."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
@@ -140,6 +140,15 @@ class Edges(Mapping[EdgeType, Adjacency]):
         """The number of each relation's edges."""
         bundled = {r: b.edge_bounds[number + 1] - b.edge_bounds[number] for r, (b, number) in self._bundled.items()}
         return {relation: len(edges.indices) for relation, edges in self.single.items()} | bundled
+
+    def divided(self, test: Callable[[EdgeType], bool]) -> tuple["Edges", "Edges"]:
+        """Those of the relations that pass a test, and the others. It must agree within a bundle."""
+
+        def with_result(result: bool) -> Edges:
+            single = {relation: edges for relation, edges in self.single.items() if test(relation) == result}
+            return Edges(single, [bundle for bundle in self.bundles if test(bundle.relations[0]) == result])
+
+        return with_result(True), with_result(False)
 
     def moved(self, move: Move) -> "Edges":
         single = {relation: edges.moved(move) for relation, edges in self.single.items()}

@@ -135,9 +135,9 @@ class Engine:
         with self.stages.timing("backward"):
             loss.backward()
         with self.stages.timing("sum gradients"):
-            sum_gradients(list(self.model.parameters()), self.ranks, self.placement.weight_groups)
+            whole_loss = sum_gradients(loss, list(self.model.parameters()), self.ranks, self.placement.weight_groups)
             self._warn_if_inexact()
-            return self.ranks.sum_(loss.detach().cpu().to(torch.float64, copy=True)).item()
+            return whole_loss
 
     def update_tables(self, batch: Batch, lr: float | None = None) -> None:
         """Take a step of sparse Adam on the learned rows that any rank read for this batch."""
