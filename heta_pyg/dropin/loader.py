@@ -9,16 +9,22 @@ import numpy as np
 import torch
 import torch_geometric.loader
 from torch import Tensor
+from torch.utils.data import get_worker_info
 from torch_geometric.data import Data, HeteroData
 
 from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.dropin.lists import ONLY_RELATION, ONLY_TYPE, Rule, checked_ids, stores_of
 from heta_pyg.dropin.sampler import SubgraphSampler
 from heta_pyg.errors import HetaError, choices
+from heta_pyg.kernels.gather import take_rows
+from heta_pyg.nn.aggregate import empty_rows
+
+# From this size on, our kernel gathers a batch's rows several times as fast as torch does.
+_LARGE_BYTES = 1 << 24
 
 
-class _CarriesObjects:
-    """PyG's loaders cannot index lists or arrays of text, so those attributes are fetched here."""
+class _FetchesItself:
+    """Fetches the attributes that PyG's loaders cannot index, such as lists and text, and large feature matrices."""
 
     data: Data | HeteroData
     transform: Callable[..., Any] | None
@@ -26,29 +32,32 @@ class _CarriesObjects:
 
     def filter_fn(self, out: Any) -> Data | HeteroData:
         (nodes, edges), plain = stores_of(self.data), super().filter_fn  # type: ignore[misc]
-        objects = {
+        fetched = {
             (key, name): values
             for key, store in (*nodes.items(), *edges.items())
             for name, values in store.items()
-            if _is_of_objects(values) and (store.is_node_attr(name) if key in nodes else store.is_edge_attr(name))
+            if _is_of_objects(values) or (key in nodes and _is_large_matrix(name, values, store))
+            if (store.is_node_attr(name) if key in nodes else store.is_edge_attr(name))
         }
-        if not objects:
+        if not fetched:
             return plain(out)
         out = self.transform_sampler_output(out) if self.transform_sampler_output else out
         without = copy(self)
         without.data, without.transform, without.transform_sampler_output = copy(self.data), None, None
-        for key, name in objects:
-            _all_stores(without.data)[key].pop(name, None)
+        for (key, name), values in fetched.items():
+            # A matrix leaves its rows behind, as PyG counts a type's nodes by them.
+            _all_stores(without.data)[key][name] = values[:, :0] if isinstance(values, Tensor) else None
         batch = without.filter_fn(out)
-        for (key, name), values in objects.items():
+        for (key, name), values in fetched.items():
             ids = out.node if key in nodes else out.edge
             if (own := ids.get(key) if isinstance(ids, Mapping) else ids) is not None:
-                taken = values[own.numpy()] if isinstance(values, np.ndarray) else [values[id] for id in own.tolist()]
-                _all_stores(batch)[key][name] = taken
+                _all_stores(batch)[key][name] = _taken(values, own, key)
+            elif isinstance(values, Tensor):
+                _all_stores(batch)[key][name] = values
         return batch if self.transform is None else self.transform(batch)
 
 
-class NeighborLoader(_CarriesObjects, torch_geometric.loader.NeighborLoader):
+class NeighborLoader(_FetchesItself, torch_geometric.loader.NeighborLoader):
     """Mini-batches of sampled neighborhoods, with the arguments, sampling rule and batch fields of PyG's loader.
 
     .. code-block:: python
@@ -96,7 +105,7 @@ class NeighborLoader(_CarriesObjects, torch_geometric.loader.NeighborLoader):
         _check_one_each("input_time", input_time, len(self.input_data.node))
 
 
-class LinkNeighborLoader(_CarriesObjects, torch_geometric.loader.LinkNeighborLoader):
+class LinkNeighborLoader(_FetchesItself, torch_geometric.loader.LinkNeighborLoader):
     """Mini-batches of links with their ends' neighborhoods, with the arguments and the batch fields of PyG's loader.
 
     .. code-block:: python
@@ -153,6 +162,24 @@ class LinkNeighborLoader(_CarriesObjects, torch_geometric.loader.LinkNeighborLoa
 
 def _is_of_objects(values: Any) -> bool:
     return isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype.kind not in "biufc")
+
+
+def _is_large_matrix(name: str, values: Any, store: Any) -> bool:
+    """Not in a worker, where PyG gathers straight into shared memory."""
+    if type(values) is not Tensor or values.layout != torch.strided or get_worker_info() is not None:
+        return False
+    is_plain = values.is_cpu and values.dtype == torch.float32 and values.is_contiguous() and not values.requires_grad
+    is_large = values.dim() == 2 and values.nbytes >= _LARGE_BYTES
+    return is_plain and is_large and store._parent().__cat_dim__(name, values, store) == 0
+
+
+def _taken(values: Any, ids: Tensor, key: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values[ids.numpy()] if isinstance(values, np.ndarray) else [values[id] for id in ids.tolist()]
+    rows = empty_rows((len(ids), values.shape[1]), values.dtype)
+    # A script's own sampler may have made the ids, and kernels check none.
+    take_rows(rows.numpy(), values.numpy(), checked_ids(ids, len(values), "the sample", key))
+    return rows
 
 
 def _all_stores(data: Data | HeteroData) -> dict[Any, Any]:

@@ -66,13 +66,15 @@ def settle_sizes(peers: Peers, calls: Calls) -> None:
 def run_sharded(peers: Peers, calls: Calls, forms: Forms, worth: Worth) -> Pieces | None:
     """All pieces on every rank, or None on every rank if the convs turn out not to be divisible."""
     with peers.watched():
+        started = time.perf_counter()
         check_same_call(peers, calls)
+        checking = time.perf_counter() - started
         owners, buffers = assign(calls, forms, peers.size), Buffers(calls)
         tensors = (tensor for call in calls.values() for tensor in tensors_of(call))
         device = next((tensor.device for tensor in tensors if tensor.device != CPU), CPU)
         tokens, entered = _enter_by_destination(peers, calls, forms)
         shard = CallShard({relation: entered[relation] for relation in calls if owners[relation] == peers.rank}, forms)
-        own, told = _run_own(peers, shard, tokens.values(), buffers, device)
+        own, told = _run_own(peers, shard, tokens.values(), buffers, device, checking)
         if obstacle := next(filter(None, (each["obstacle"] for each in told)), None):
             buffers.restore()
             warnings.warn(f"Every rank runs this layer whole, since {obstacle}", stacklevel=1)
@@ -81,7 +83,8 @@ def run_sharded(peers: Peers, calls: Calls, forms: Forms, worth: Worth) -> Piece
             PrivateDraws.advance()
         buffers.share(peers, [each["changed"] for each in told], device)
         work = sum(work_of(call, forms[relation]) for relation, call in calls.items())
-        worth.record(max(1, work), *(sum(each[name] for each in told) for name in ("seconds", "bytes")))
+        seconds, sent = (sum(each[name] for each in told) for name in ("seconds", "bytes"))
+        worth.record(max(1, work), seconds, sent, min(each["checking"] for each in told))
         pieces = _gather(peers, own, owners, device)
     # Every rank takes the same loss, so each has its own pieces' whole gradient with no exchange.
     return {
@@ -90,7 +93,7 @@ def run_sharded(peers: Peers, calls: Calls, forms: Forms, worth: Worth) -> Piece
 
 
 def _run_own(
-    peers: Peers, shard: CallShard, tokens: Collection[Tensor], buffers: Buffers, device: torch.device
+    peers: Peers, shard: CallShard, tokens: Collection[Tensor], buffers: Buffers, device: torch.device, checking: float
 ) -> tuple[Pieces, list[dict[str, Any]]]:
     """With what each rank has to tell of its own."""
     stage, started = "the end of the convs", time.perf_counter()
@@ -102,7 +105,7 @@ def _run_own(
         raise
     facts = {"seconds": time.perf_counter() - started, "obstacle": _obstacle(own, tokens), "drew": draws.used}
     facts["bytes"] = 0 if facts["obstacle"] else sum(piece.values.nbytes for piece in own.values())
-    told = peers.tell(stage, facts | {"changed": buffers.changed()})
+    told = peers.tell(stage, facts | {"changed": buffers.changed(), "checking": checking})
     for rank, theirs in enumerate(told):
         if "failure" in theirs:
             raise HetaError(f"A conv failed on rank {rank} with {theirs['failure']}")

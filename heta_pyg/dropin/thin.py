@@ -8,6 +8,7 @@ from torch import Tensor
 
 from heta_pyg.kernels.gather import filled_rows
 from heta_pyg.nn.aggregate import empty_rows
+from heta_pyg.nn.linear import quickest_product
 
 _LARGE_VALUES = 1 << 16
 _PROBED_ROWS = 256
@@ -35,8 +36,7 @@ class _ThinLinear(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
         ctx.set_materialize_grads(False)
-        out = empty_rows((len(x), len(weight)), x.dtype)
-        return torch.mm(x, weight.T, out=out) if bias is None else torch.addmm(bias, x, weight.T, out=out)
+        return quickest_product(x, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:

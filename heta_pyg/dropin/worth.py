@@ -1,5 +1,6 @@
 """Whether dividing a call between the ranks saves more time than it costs. All ranks come to the same answer."""
 
+import math
 import time
 import weakref
 import zlib
@@ -16,7 +17,7 @@ from heta_pyg.dropin.relations import Forms
 # A layer's first calls are divided, to time them. The very first may compile kernels.
 _TIMED_CALLS = 2
 _EXCHANGES, _PROBED_VALUES = 12, 1 << 19
-# Ranks also wait for each other and compare their values, so a narrow gain on paper is none.
+# Ranks also wait for each other, so a narrow gain on paper is none.
 _MARGIN = 1.5
 _LINKS: weakref.WeakKeyDictionary[object, "Link"] = weakref.WeakKeyDictionary()
 
@@ -35,14 +36,15 @@ class Worth:
 
     def __init__(self) -> None:
         self._rates: list[float] = []
-        self._bytes = 0.0
+        self._bytes, self._checking = 0.0, math.inf
         self._has_declined = False
 
     def rules_out_small_calls(self) -> bool:
         return self._has_declined
 
-    def record(self, work: int, seconds: float, sent: int) -> None:
-        """The sums over all ranks, of a call that was divided."""
+    def record(self, work: int, seconds: float, sent: int, checking: float) -> None:
+        """Of a call that was divided: three sums over all ranks, and the seconds to compare their values."""
+        self._checking = min(self._checking, checking)
         self._rates, self._bytes = [*self._rates[1 - _TIMED_CALLS :], seconds / work], sent / work
 
     def pays(self, peers: Peers, calls: Calls, forms: Forms) -> bool:
@@ -54,12 +56,13 @@ class Worth:
         for relation, rank in assign(calls, forms, peers.size).items():
             loads[rank] += work_of(calls[relation], forms[relation])
         saved, sent = (sum(loads) - max(loads)) * min(self._rates), sum(loads) * self._bytes
+        fixed = _EXCHANGES * link.latency + self._checking
         if torch.is_grad_enabled():
             # The weights' gradients take about the time of the forward pass, and so do those of the inputs.
             inputs = (value for call in calls.values() for value in call.inputs())
             to_inputs = any(getattr(value, "requires_grad", False) for value in inputs)
-            saved, sent = saved * (2 + to_inputs), sent * (1 + to_inputs)
-        pays = saved > _MARGIN * (_EXCHANGES * link.latency + sent * link.seconds_a_byte)
+            saved, sent, fixed = saved * (2 + to_inputs), sent * (1 + to_inputs), fixed + self._checking
+        pays = saved > _MARGIN * (fixed + sent * link.seconds_a_byte)
         self._has_declined |= not pays
         return pays
 

@@ -42,6 +42,14 @@ def linear_of_neighbors(x: Input, adjacency: Adjacency, mean: bool, weight: Tens
     return _Linear.apply(aggregate(x, adjacency, mean, product), weight, None, product)
 
 
+def quickest_product(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear` for a large `x` on the CPU, within an autograd function's forward pass."""
+    if _suits_kernel(x.shape, x.dtype, weight):
+        return _project(x, weight.T, bias)
+    out = empty_rows((len(x), len(weight)), x.dtype)
+    return torch.mm(x, weight.T, out=out) if bias is None else torch.addmm(bias, x, weight.T, out=out)
+
+
 class Linear(nn.Linear):
     def forward(self, input: Input) -> Tensor:
         return linear(input, self.weight, self.bias)

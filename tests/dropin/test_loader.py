@@ -11,6 +11,7 @@ from torch_geometric.nn import SAGEConv
 from torch_geometric.utils import trim_to_layer
 
 from heta_pyg import HetaError, HeteroConv, NeighborLoader
+from heta_pyg.dropin import loader as loader_module
 from tests.support.graphs import academic, awkward
 
 CITES = ("paper", "cites", "paper")
@@ -181,3 +182,24 @@ def test_wrong_edges(edges, message):
     data[CITES].edge_index = torch.tensor(edges)
     with pytest.raises(HetaError, match=message):
         NeighborLoader(data, [2], "paper")
+
+
+@pytest.mark.parametrize("homogeneous", [False, True])
+def test_large_matrices_come_as_pyg_would_gather_them(monkeypatch, homogeneous):
+    data = graph().to_homogeneous(node_attrs=[]) if homogeneous else graph()
+    for store in data.node_stores:
+        store.x, store.learned = torch.randn(store.num_nodes, 7), torch.randn(store.num_nodes, 3, requires_grad=True)
+
+    def first_batch():
+        torch.manual_seed(0)
+        return next(iter(NeighborLoader(data, [3, 2], None if homogeneous else "paper", batch_size=5)))
+
+    expected, gathered, take_rows = first_batch(), [], loader_module.take_rows
+    monkeypatch.setattr(loader_module, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(loader_module, "take_rows", lambda *args: gathered.append(take_rows(*args)))
+    found = first_batch()
+    assert len(gathered) >= len(data.node_stores)
+    for ours, theirs in zip(found.node_stores, expected.node_stores, strict=True):
+        assert list(ours) == list(theirs)
+        assert ours.learned.requires_grad
+        assert_close([ours.x, ours.n_id, ours.num_nodes], [theirs.x, theirs.n_id, theirs.num_nodes], rtol=0, atol=0)

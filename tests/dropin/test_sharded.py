@@ -255,7 +255,8 @@ def check_thin_gradients():
 
 def check_sharding_only_where_it_pays():
     os.environ["HETA_SHARD"], measure = "auto", worth._measure
-    for latency, pays in ((0.0, True), (10.0, False)):
+    worth._MARGIN = 1e-6  # On a graph this small, comparing the ranks' values alone costs more than is saved.
+    for latency, pays in ((0.0, True), (1e9, False)):
         worth._LINKS.clear()
         worth._measure = lambda peers, latency=latency: worth.Link(latency, 0.0, measure(peers).sums_alike)
         pair, seen = twins_of("gat"), []

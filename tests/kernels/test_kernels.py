@@ -11,6 +11,7 @@ from heta_pyg.data import edges as edges_module
 from heta_pyg.data.edges import EdgeList
 from heta_pyg.kernels import gather, hashing, sample
 from heta_pyg.kernels.csc import offsets
+from heta_pyg.sampling.numbering import Numbering
 
 seeds = st.integers(0, 2**32)
 
@@ -105,3 +106,15 @@ def test_threads_change_no_bit():
         gather.spread_rows(results[-1], gather.Spread(grad, indptr, ids, scale), add=False)
     torch.set_num_threads(threads)
     np.testing.assert_array_equal(*results)
+
+
+@given(seeds, st.sampled_from([1, 64, 130, 100_000]), st.booleans())
+def test_each_sampled_node_gets_one_row_after_the_first_ones(seed, count, by_appearance):
+    rng, numbering = np.random.default_rng(seed), Numbering({"a": count}, by_appearance)
+    for _ in range(2):
+        first, *lists = (rng.integers(count, size=rng.integers(200)) for _ in range(3))
+        rows = [ids.copy() for ids in lists]
+        ids = numbering.number({"a": first}, [("a", each) for each in rows])["a"].tolist()
+        assert ids[: len(first)] == first.tolist()
+        assert sorted(ids[len(first) :]) == np.setdiff1d(np.concatenate(lists), first).tolist()
+        assert np.concatenate(rows).tolist() == [ids.index(node) for node in np.concatenate(lists)]

@@ -1,5 +1,6 @@
 """Our matrix products against torch's, on any processor."""
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from heta_pyg.cache.rows import Rows
 from heta_pyg.nn import linear as module
-from heta_pyg.nn.linear import linear
+from heta_pyg.nn.linear import linear, linear_of_neighbors
+from heta_pyg.sampling.blocks import Adjacency
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -58,3 +61,18 @@ def test_autocast_and_wrong_widths_are_left_to_torch():
         assert linear(whole_numbers(1024, 16), whole_numbers(16, 16)).dtype == torch.bfloat16
     with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
         linear(whole_numbers(1024, 32), whole_numbers(16, 16))
+
+
+@given(st.integers(1024, 3000), WIDTHS, WIDTHS, st.booleans())
+def test_sums_that_are_projected_on_the_way_equal_torch(rows, width, channels, in_place):
+    torch.manual_seed(rows)
+    x, weight, grad = whole_numbers(50_000, width), whole_numbers(channels, width), whole_numbers(rows, channels)
+    indptr = F.pad(torch.randint(4, (rows,)).cumsum(0), (1, 0))
+    edges = Adjacency(indptr, torch.randint(len(x), (indptr[-1],)))
+    stored = Rows(x.detach().numpy(), np.arange(len(x)), width, x.dtype, learned=True)
+    ours = linear_of_neighbors(stored if in_place else x, edges, False, weight)
+    theirs = torch.zeros(rows, width).index_add(0, edges.destinations(), x[edges.indices]) @ weight.T
+    assert used_kernel(ours)
+    ours.backward(grad)
+    found = ours, stored.gradient().cpu() if in_place else x.grad, weight.grad
+    assert_close(found, (theirs, *torch.autograd.grad(theirs, (x, weight), grad)), rtol=0, atol=0)

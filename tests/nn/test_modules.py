@@ -73,13 +73,15 @@ def test_a_part_is_what_a_shard_needs():
         lambda: GATConv((5, 3), 4, heads=2, add_self_loops=False, concat=False, residual=True),
     ],
 )
-def test_fused_convs_equal_pygs(make, kernels, monkeypatch):
+@pytest.mark.parametrize("empty_rows", [0, 2000])
+def test_fused_convs_equal_pygs(make, kernels, empty_rows, monkeypatch):
     if not kernels:
         for module in ("aggregate", "attend"):
             monkeypatch.setattr(f"heta_pyg.nn.{module}.kernels_can_read", lambda x: False)
     torch.manual_seed(0)
-    conv, x = make().double(), [torch.randn(n, width).double().requires_grad_() for n, width in ((9, 5), (4, 3))]
-    edges = Adjacency(torch.tensor([0, 3, 3, 4, 9]), torch.randint(9, (9,)))
+    conv, x = make().double(), [torch.randn(size).double().requires_grad_() for size in ((9, 5), (4 + empty_rows, 3))]
+    edges = Adjacency(torch.tensor([0, 3, *[3] * empty_rows, 3, 4, 9]), torch.randint(9, (9,)))
+    assert (edges.few_filled_rows() is None) == (not empty_rows)
     outs = fuse(conv)(*x, edges), conv(tuple(x), torch.stack([edges.indices, edges.destinations()]))
     assert_close(*outs)
     assert_close(*(torch.autograd.grad(out.sin().sum(), [*x, *conv.parameters()]) for out in outs))
