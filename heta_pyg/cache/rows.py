@@ -77,12 +77,16 @@ class Unsummed:
 Input = Tensor | Rows | SparseRows
 
 
+def _places(index: np.ndarray, count: int) -> np.ndarray:
+    return np.flatnonzero(index) if index.dtype == bool else index.astype(np.int64) % max(1, count)
+
+
 class _Take(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, rows: Rows, index: slice | Tensor) -> Tensor:
-        # Kernels check no index, so NumPy turns a user's, which may be a mask or negative, into places.
-        ctx.rows, ctx.places = rows, index if isinstance(index, slice) else np.arange(len(rows))[index.numpy()]
-        ids = rows.ids[ctx.places]
+        # Kernels check no index, so NumPy does that for a user's, which may also be a mask or negative.
+        ids = rows.ids[index if isinstance(index, slice) else index.numpy()]
+        ctx.rows, ctx.places = rows, index if isinstance(index, slice) else _places(index.numpy(), len(rows))
         out = torch.empty(len(ids), rows.width, dtype=rows.dtype)
         take_rows(out.numpy(), rows.stored, ids)
         return out

@@ -19,15 +19,10 @@ from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.planner import choose_plan, layout_plan, whole_plan
 from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
-from heta_pyg.partitioning.stored import is_whole
 from heta_pyg.partitioning.traits import ModelTraits
-from heta_pyg.sampling.census import sampled_census
 from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
-from heta_pyg.training.problem import Problem
+from heta_pyg.training.problem import Problem, best_census
 from heta_pyg.verbs.partition import planned
-
-# Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
-_SAMPLED_EDGES = 200_000_000
 
 
 def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
@@ -40,12 +35,14 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
         counts, settings = published_counts(data, options.prepare), options.pick(PlanSettings)
         whole = whole_plan(counts.schema, counts.roots, settings)
         traits = traits_of(build_model(counts.schema, counts.roots, counts.outputs, options.pick(ModelSettings)), whole)
-        chosen = choose_plan(whole, settings, traits, ranks or options.parts or 1)
-        _compare(chosen, settings, traits, ranks, counted_census(settings), "the published counts")
+        census = counted_census(settings)
+        chosen = choose_plan(whole, settings, traits, ranks or options.parts or 1, census)
+        _compare(chosen, settings, traits, ranks, census, "the published counts")
         return chosen
     with planned(data, given, None, ranks) as problem:
         if not _print_preamble(problem):
-            _compare(problem.plan, problem.options.pick(PlanSettings), problem.traits, ranks, *_census(problem))
+            settings = problem.options.pick(PlanSettings)
+            _compare(problem.plan, settings, problem.traits, ranks, *best_census(problem.task, settings))
     return problem.graph_plan
 
 
@@ -64,15 +61,6 @@ def _print_preamble(problem: Problem) -> bool:
         print(problem.graph_plan, f"{len(paths)} averages, {size} in all, which the ranks divide by node:", sep="\n")
         print("\n".join(f"  {path}: {path.width:,} columns" for path in paths))
     return bool(paths)
-
-
-def _census(problem: Problem) -> tuple[Census, str]:
-    """The best count of a step's sample that is quick to make, and what it comes from."""
-    graph, settings, seed = problem.dataset.graph, problem.options.pick(PlanSettings), problem.options.seed
-    order = problem.task.training_order(seed, epoch=0)
-    if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph) or not len(order) or graph.times:
-        return counted_census(settings), "counts"
-    return sampled_census(graph, settings, lambda size: problem.task.seeds(order[:size]), seed), "one sampled batch"
 
 
 def _print_plan(
@@ -114,14 +102,9 @@ def _compare(
         return
     _print_plan(chosen, settings, traits, ranks, census, ", chosen")
     other = "source" if chosen.layout == "meta" else "meta"
+    whole = whole_plan(chosen.schema, chosen.roots, settings)
     try:
-        _print_plan(
-            layout_plan(other, whole_plan(chosen.schema, chosen.roots, settings), settings, traits, ranks),
-            settings,
-            traits,
-            ranks,
-            census,
-        )
+        _print_plan(layout_plan(other, whole, settings, traits, ranks, census), settings, traits, ranks, census)
     except HetaError as refusal:
         print(f"{other} layout: not possible. {refusal}")
 

@@ -19,7 +19,7 @@ from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.gather import take_rows
 from heta_pyg.nn.aggregate import empty_rows
 
-# From this size on, our kernel gathers a batch's rows several times as fast as torch does.
+# Past this size, our kernel gathers a batch's rows several times as fast as torch does.
 _LARGE_BYTES = 1 << 24
 
 
@@ -169,7 +169,7 @@ def _is_large_matrix(name: str, values: Any, store: Any) -> bool:
     if type(values) is not Tensor or values.layout != torch.strided or get_worker_info() is not None:
         return False
     is_plain = values.is_cpu and values.dtype == torch.float32 and values.is_contiguous() and not values.requires_grad
-    is_large = values.dim() == 2 and values.nbytes >= _LARGE_BYTES
+    is_large = values.dim() == 2 and values.nbytes > _LARGE_BYTES
     return is_plain and is_large and store._parent().__cat_dim__(name, values, store) == 0
 
 

@@ -84,12 +84,12 @@ def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
 def filled_rows(matrix: np.ndarray) -> np.ndarray:
     """Those that are not all zero."""
     counts = np.empty(len(matrix), np.int32)
-    count_nonzeros(counts, frozen(matrix))
+    _count_nonzeros(counts, frozen(matrix))
     return np.flatnonzero(counts)
 
 
 @parallel
-def count_nonzeros(counts: np.ndarray, matrix: np.ndarray) -> None:
+def _count_nonzeros(counts: np.ndarray, matrix: np.ndarray) -> None:
     for row in prange(len(matrix)):
         count = 0
         for channel in range(matrix.shape[1]):

@@ -11,7 +11,7 @@ from heta_pyg.data.schema import EdgeType, NodeType
 from heta_pyg.devices import narrowed
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import CPU, Ranks
-from heta_pyg.distributed.routes import Partials, Route, ToAll, cat
+from heta_pyg.distributed.routes import Partials, Route, ToAll, ToOwners, cat
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.nn.softmax import merge_packed
 from heta_pyg.sampling.blocks import Block
@@ -101,12 +101,14 @@ class AggAll(nn.Module):
         results = self.over(block.route, shared), self.combine([local])
         return {t: cat(pieces) for t in block.nodes if (pieces := [result[t] for result in results if t in result])}
 
-    def over(self, route: Route, partials: Partials) -> dict[NodeType, Tensor]:
-        """Send `partials` along a route, and combine what arrives."""
-        return self.combine(route.collect(self.to_send(partials), self.relations))
+    def over(self, route: Route, partials: Partials, *terms: Partials) -> dict[NodeType, Tensor]:
+        """Send `partials` along a route, and combine what arrives. `terms` are added to their relations first."""
+        return self.combine([*route.collect(self._to_send(partials), self.relations), *terms])
 
-    def to_send(self, partials: Partials) -> Partials:
-        return {relation: narrowed(partial) for relation, partial in self._combine_own(partials).items()}
+    def start(self, route: ToOwners, partials: Partials) -> Callable[..., dict[NodeType, Tensor]]:
+        """Begin `over`. The result takes the terms, which can be computed meanwhile, and ends it."""
+        wait = route.start(self._to_send(partials), self.relations)
+        return lambda *terms: self.combine([*wait(), *terms])
 
     def combine(self, contributions: Sequence[Partials]) -> dict[NodeType, Tensor]:
         """Combine partials that are already here. Several of one relation, as from each rank of a cut, are added."""
@@ -122,6 +124,9 @@ class AggAll(nn.Module):
             return self.aggr(tensors)
         out = _NAMED[self.aggr](_without_markers(tensors))
         return out / len(tensors) if self.aggr == "mean" else out
+
+    def _to_send(self, partials: Partials) -> Partials:
+        return {relation: narrowed(partial) for relation, partial in self._combine_own(partials).items()}
 
     def _combine_own(self, partials: Partials) -> Partials:
         if callable(self.aggr) or self.aggr not in _COMBINED_FIRST:

@@ -1,6 +1,7 @@
 """Running convs in two halves, for the layout where a relation lives with its sources and a node with its owner."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from torch import Tensor
 
@@ -61,9 +62,8 @@ def start_by_source(
         merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
         finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
     staying, leaving = edges.divided(route.stays)
-    wait = route.start(agg_all.to_send(partials_of(leaving)), agg_all.relations)
-    here = partials_of(staying), finished, _node_terms(convs, own, agg_all.adds)
-    return lambda: agg_all.combine([*wait(), *here])
+    finish = agg_all.start(route, partials_of(leaving))
+    return partial(finish, partials_of(staying), finished, _node_terms(convs, own, agg_all.adds))
 
 
 def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Input], summed: bool) -> Partials:

@@ -155,9 +155,8 @@ class HGTLayer(nn.Module):
         queries = {node_type: fused.queries(self.type_names[node_type], rows) for node_type, rows in own.items()}
         if isinstance(route := block.route, ToOwners):
             queries, (staying, leaving) = route.spread(queries, route.destinations), block.edges.divided(route.stays)
-            wait = route.start(self.agg_all.to_send(self._partials(x, queries, leaving)), self.agg_all.relations)
-            here = self._partials(x, queries, staying)
-            merged = self.agg_all.combine([*wait(), here])
+            finish = self.agg_all.start(route, self._partials(x, queries, leaving))
+            merged = finish(self._partials(x, queries, staying))
         else:
             merged = self.agg_all.on_block(block, self._partials(x, queries, block.edges))
         return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}

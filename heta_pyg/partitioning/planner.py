@@ -12,7 +12,7 @@ from heta_pyg.partitioning.meta import meta_parts
 from heta_pyg.partitioning.metatree import Metatree, resolve_metapaths
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan
-from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.source import fair_part_size, source_plan
 from heta_pyg.partitioning.stored import StoredGraph, is_whole
@@ -29,10 +29,12 @@ def whole_plan(schema: Schema, roots: tuple[NodeType, ...], settings: PlanSettin
     return Plan(schema, roots, "meta", layers, metapaths, meta_parts(tree, 1))
 
 
-def layout_plan(layout: str, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
+def layout_plan(
+    layout: str, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int, census: Census
+) -> Plan:
     """The plan in one layout, for `settings.parts` parts or as many as suit the ranks. Refuses what cannot work."""
     if layout == "source":
-        plan = source_plan(whole, settings.parts or ranks, settings)
+        plan = source_plan(whole, settings.parts or ranks, settings, census)
     else:
         plan = meta_plan(whole, settings.parts or min(ranks, max(1, len(whole.layers[-1]))))
     check_plan(plan, settings, traits, ranks)
@@ -68,31 +70,34 @@ def check_plan(plan: Plan, settings: PlanSettings, traits: ModelTraits, ranks: i
         )
 
 
-def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int) -> Plan:
-    """The layout that was asked for, or else the one that fits, or else the quicker. Counts decide, so all agree."""
+def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int, census: Census) -> Plan:
+    """The layout that was asked for, or else the one that fits, or else the quicker. `census` balances its parts."""
     if settings.layout != "auto" or settings.untied:
-        return layout_plan("meta" if settings.layout == "auto" else settings.layout, whole, settings, traits, ranks)
+        return layout_plan(
+            "meta" if settings.layout == "auto" else settings.layout, whole, settings, traits, ranks, census
+        )
     plans, refusals = [], []
     for layout in ("meta", "source"):
         try:
-            plans.append(layout_plan(layout, whole, settings, traits, ranks))
+            plans.append(layout_plan(layout, whole, settings, traits, ranks, census))
         except HetaError as refusal:
             refusals.append(refusal)
     if not plans:
         raise refusals[0 if traits.unsplittable else 1]
     if len(plans) == 1 or len(plans[-1].parts) == 1:
         return plans[0]
-    census = counted_census(settings)
     fair = settings.max_part_size or fair_part_size(whole, len(plans[-1].parts), settings)
 
     def cost(plan: Plan) -> tuple[int, float]:
-        costs = estimate(Placement.of(plan, ranks), settings, traits, census)
+        costs = estimate(Placement.of(plan, ranks), settings, traits, counted_census(settings))
         return max(fair, *(each.memory for each in costs)), seconds(costs, settings.on_one_machine)
 
     return min(plans, key=cost)
 
 
-def plan_for(graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None) -> Plan:
+def plan_for(
+    graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks: int | None, census: Census
+) -> Plan:
     """The plan for this many ranks, by default one for each part. A partition folder's own is kept where it fits."""
     if settings.parts is not None and ranks is not None and settings.parts > ranks:
         raise HetaError(
@@ -107,7 +112,7 @@ def plan_for(graph: Graph, whole: Plan, settings: PlanSettings, traits: ModelTra
                 raise
         else:
             return replace(stored, schema=whole.schema, metapaths=whole.metapaths)
-    return choose_plan(whole, settings, traits, ranks or settings.parts or 1)
+    return choose_plan(whole, settings, traits, ranks or settings.parts or 1, census)
 
 
 def _fits(stored: Plan, whole: Plan, settings: PlanSettings, ranks: int | None) -> bool:

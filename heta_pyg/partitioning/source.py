@@ -6,7 +6,7 @@ from dataclasses import replace
 from heta_pyg.data.schema import NodeType
 from heta_pyg.partitioning.estimate import memory_of, share_of, work_of
 from heta_pyg.partitioning.plan import Part, Plan
-from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
 
 # A cut adds traffic, so it is made for balance only while one part has this many times the mean work.
@@ -16,9 +16,9 @@ Cuts = dict[NodeType, int]
 Measure = Callable[[Part], float]
 
 
-def source_plan(whole: Plan, count: int, settings: PlanSettings) -> Plan:
+def source_plan(whole: Plan, count: int, settings: PlanSettings, census: Census) -> Plan:
     """Spread the types of a one-part plan over `count` parts, with as few cuts as will do."""
-    sample = counted_census(settings)(whole, whole.whole(), settings.batch_size)
+    sample = (census if count > 1 else counted_census(settings))(whole, whole.whole(), settings.batch_size)
 
     def work(part: Part) -> float:
         return work_of(whole, share_of(whole, part, sample), settings)

@@ -16,7 +16,7 @@ from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.sampling.sampler import Draw, MetaSampler
 
 
-def sampled_census(graph: Graph, settings: PlanSettings, seeds_of: Callable[[int], NodeIds], seed: int) -> Census:
+def sampled_census(graph: Graph, settings: PlanSettings, seeds_of: Callable[[int], NodeIds]) -> Census:
     """Counts by sampling one batch. `seeds_of` gives the seeds for a batch size."""
     sorted_graph = replace(graph, edges=OnDemand({r: cache(partial(graph.csc, r)) for r in graph.edges}))
 
@@ -24,7 +24,7 @@ def sampled_census(graph: Graph, settings: PlanSettings, seeds_of: Callable[[int
         seeds = seeds_of(size)
         alone = Placement.of(replace(plan, layout="meta", parts=(part,)), 1)
         sampler = MetaSampler(sorted_graph, alone, Ranks(), 0, settings.fanout_across)
-        draw = Draw((seed, 1), {node_type: len(ids) for node_type, ids in seeds.items()}, Exchanges(Ranks()))
+        draw = Draw((0, 1), {node_type: len(ids) for node_type, ids in seeds.items()}, Exchanges(Ranks()))
         blocks, inputs = sampler.sample(seeds, settings.fanout or (0,), draw)
         return SampleSize(
             [{t: len(ids) for t, ids in nodes.items()} for nodes in (inputs, *(block.nodes for block in blocks))],

@@ -15,6 +15,7 @@ from heta_pyg.data.differences import Matching, graph_differences, match_cases, 
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.pairs import is_named
 from heta_pyg.data.reading import Reading
+from heta_pyg.data.schema import NodeIds
 from heta_pyg.data.sources import Data, is_partition, read_data, short_name
 from heta_pyg.errors import HetaError, NothingToLearnError
 from heta_pyg.nn.hgnn import HGNN
@@ -22,9 +23,11 @@ from heta_pyg.options import DEFAULT_FANOUT, Options, make_options
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.planner import as_planned_for, meta_plan, plan_for, whole_plan
 from heta_pyg.partitioning.reach import reach_notes
+from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
-from heta_pyg.partitioning.stored import open_partition
+from heta_pyg.partitioning.stored import is_whole, open_partition
 from heta_pyg.partitioning.traits import ModelTraits
+from heta_pyg.sampling.census import sampled_census
 from heta_pyg.tasks.choice import column_kind, make_task
 from heta_pyg.tasks.later import later_task
 from heta_pyg.tasks.task import Task, TaskSettings
@@ -34,6 +37,8 @@ from heta_pyg.training.trained_on import LaterData
 
 # A step on averages, or with no layers, has one block, of the seeds alone.
 _NO_NEIGHBORS = (1,)
+# Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
+_SAMPLED_EDGES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -123,8 +128,20 @@ def _planned(task: Task, options: Options, ranks: int | None) -> Problem:
     whole = whole_plan(schema, task.roots, settings)
     model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings), asked=dataset.asked)
     traits, fanout = traits_of(model, whole), options.fanout or _NO_NEIGHBORS
-    plan = plan_for(dataset.graph, whole, settings, traits, ranks)
+    plan = plan_for(dataset.graph, whole, settings, traits, ranks, best_census(task, settings)[0])
     return Problem(dataset, options, task, model, traits, plan, fanout, plan)
+
+
+def best_census(task: Task, settings: PlanSettings) -> tuple[Census, str]:
+    """The best count of a step's sample that is quick to make, and what it comes from. `--seed` does not change it."""
+    graph, is_trained = task.dataset.graph, len(task.splits["train"]) > 0
+    if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph) or not is_trained or graph.times:
+        return counted_census(settings), "counts"
+
+    def seeds_of(size: int) -> NodeIds:
+        return task.seeds(task.training_order(seed=0, epoch=0)[:size])
+
+    return sampled_census(graph, settings, seeds_of), "one sampled batch"
 
 
 def _check_options(task: Task, options: Options) -> None:
@@ -161,7 +178,7 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
     settings = replace(settings, fanout=_NO_NEIGHBORS, metapaths=(), layout=layout)
     whole = whole_plan(averaged, task.roots, settings)
     traits = traits_of(model, whole)
-    plan = plan_for(Graph(averaged, {}, {}), whole, settings, traits, ranks)
+    plan = plan_for(Graph(averaged, {}, {}), whole, settings, traits, ranks, counted_census(settings))
     return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, meta_plan(deepest, len(plan.parts)))
 
 

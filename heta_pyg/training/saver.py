@@ -34,10 +34,13 @@ class Saver:
         return time.monotonic() - self._last_write < PAUSE_SECONDS
 
     def after_step(self, step: int, ends_epoch: bool, is_best: bool, any_is_waiting: bool) -> None:
-        is_timely = not any_is_waiting and self._writing is None
+        if self.every:
+            is_due = step % self.every == 0 or is_best
+        else:
+            has_paused = not any_is_waiting and self._writing is None
+            is_due = has_paused and (ends_epoch or is_best)
         if not any_is_waiting:
             self._finish()
-        is_due = step % self.every == 0 or is_best if self.every else is_timely and (ends_epoch or is_best)
         if is_due or (is_best and not self._is_small):
             self._start(step)
             if self._is_small:

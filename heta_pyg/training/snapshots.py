@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from heta_pyg.cache.store import InputStore
 from heta_pyg.cache.table import Table
 from heta_pyg.data.differences import Matching
+from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.files import CHUNK_BYTES, cannot_write, damaged, map_array, row_chunks, write_array, written_aside
 from heta_pyg.partitioning.plan import Plan
@@ -121,27 +122,36 @@ def settled(folder: Path, entries: Sequence[dict[str, Any]]) -> list[dict[str, A
 
 def fetch_absent_files(run: Path, snapshot: Snapshot, state: State) -> None:
     """Where each machine has a run folder of its own, a rank gets the files that it needs from one that has them."""
-    ranks, types = state.store.ranks, list(state.store.placement.plan.schema.nodes)
+    ranks = state.store.ranks
     for entry in snapshot.files:
-        path, table = run / snapshot.folder / entry["name"], state.store.tables.get(types[entry.get("type", 0)])
-        start, stop, _ = entry.get("rows", (0, 0, 0))
-        has_rows = table is not None and max(start, table.ids.start) < min(stop, table.ids.stop)
-        is_needed = entry["copy"] == state.copy and ("type" not in entry or has_rows)
-        sizes, needs = zip(*ranks.gather_json([path.stat().st_size if path.exists() else 0, is_needed]), strict=True)
+        path = run / snapshot.folder / entry["name"]
+        own_size = path.stat().st_size if path.exists() else 0
+        sizes, needs = zip(*ranks.gather_json([own_size, _is_needed(entry, state)]), strict=True)
         takers = [rank for rank, size in enumerate(sizes) if needs[rank] and not size]
-        giver = sizes.index(max(sizes))
-        if not takers or not sizes[giver]:
-            continue
-        with ExitStack() as stack:
-            file = stack.enter_context(written_aside(path)).open("wb") if ranks.rank in takers else None
-            for offset in range(0, sizes[giver], CHUNK_BYTES):
-                own = np.fromfile(path, np.uint8, CHUNK_BYTES, offset=offset) if ranks.rank == giver else None
-                chunk = None if own is None else torch.from_numpy(own)
-                (arrived,) = ranks.route([[chunk if rank in takers else None] for rank in range(ranks.size)])[giver]
-                if file is not None and arrived is not None:
-                    file.write(arrived.numpy().data)
-            if file is not None:
-                file.close()
+        if takers and (size := max(sizes)):
+            _send_file(ranks, path, size, sizes.index(size), takers)
+
+
+def _is_needed(entry: dict[str, Any], state: State) -> bool:
+    if entry["copy"] != state.copy or "type" not in entry:
+        return entry["copy"] == state.copy
+    table = state.store.tables.get(list(state.store.placement.plan.schema.nodes)[entry["type"]])
+    start, stop, _ = entry["rows"]
+    return table is not None and max(start, table.ids.start) < min(stop, table.ids.stop)
+
+
+def _send_file(ranks: Ranks, path: Path, size: int, giver: int, takers: Sequence[int]) -> None:
+    with ExitStack() as stack:
+        file = None
+        if ranks.rank in takers:
+            file = stack.enter_context(stack.enter_context(written_aside(path)).open("wb"))
+        for offset in range(0, size, CHUNK_BYTES):
+            chunk = None
+            if ranks.rank == giver:
+                chunk = torch.from_numpy(np.fromfile(path, np.uint8, CHUNK_BYTES, offset=offset))
+            (arrived,) = ranks.route([[chunk if rank in takers else None] for rank in range(ranks.size)])[giver]
+            if file is not None and arrived is not None:
+                file.write(arrived.numpy().data)
 
 
 def load_snapshot(

@@ -1,9 +1,11 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch_geometric.data import HeteroData
 
 from heta_pyg import HetaError, partition
 from heta_pyg.data.datasets.published import PUBLISHED
@@ -14,6 +16,7 @@ from heta_pyg.partitioning.metatree import Metatree
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan, weight_of
 from heta_pyg.partitioning.planner import choose_plan, whole_plan
+from heta_pyg.partitioning.sample_size import counted_census
 from heta_pyg.training.models import build_model, traits_of
 from tests.support import graphs, models
 
@@ -24,7 +27,8 @@ def plan_of(schema, ranks, **given):
     options = make_options(given)
     roots = tuple(schema.nodes)[:1]
     whole = whole_plan(schema, roots, options)
-    return choose_plan(whole, options, traits_of(build_model(schema, roots, 349, options), whole), ranks)
+    traits = traits_of(build_model(schema, roots, 349, options), whole)
+    return choose_plan(whole, options, traits, ranks, counted_census(options))
 
 
 def test_the_papers_worked_example():
@@ -153,3 +157,18 @@ def test_partition_returns_heterodata_that_shares_its_tensors():
 def test_bad_metapaths_are_refused(metapath, message):
     with pytest.raises(HetaError, match=message):
         partition(graphs.awkward(), 2, metapaths=[metapath])
+
+
+def test_parts_are_balanced_by_what_is_sampled_and_not_by_counts():
+    """Type "unread" has the most edges, and all of them lead to a node that is no seed."""
+    data, rng = HeteroData(), np.random.default_rng(0)
+    data["seed"].x, data["seed"].y = torch.ones(101, 1), torch.arange(101) % 2
+    data["seed"].train_mask = torch.arange(101) < 100
+    for name, destinations in (("a", np.arange(2000) % 100), ("b", np.arange(2000) % 100), ("unread", [100] * 9000)):
+        data[name].x = torch.ones(500, 300 if name == "unread" else 100)
+        data[name, "to", "seed"].edge_index = torch.tensor(
+            np.stack([rng.integers(500, size=len(destinations)), destinations])
+        )
+    plan, _ = partition(data, 2, layout="source", fanout=[25], hidden=1)
+    assert not any({"a", "b"} <= part.rows.keys() for part in plan.parts)
+    assert all(len(plan.pieces(node_type)) == 1 for node_type in plan.schema.nodes)
