@@ -42,21 +42,22 @@ def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
 
 
 def number_in_order(lists: Sequence[np.ndarray], rows: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The same for several lists and on all threads, with new ids in rising order. `rows` is only read.
+    """The same for several lists and on all threads, which returns the known ids and then the new in rising order.
 
-    A bit for each node stays in the processor's cache, where `rows` would not. A new node's row follows from the
-    number of bits before its own.
+    A bit for each node stays in the processor's cache, where `rows` would not, so that is only read. A new node's row
+    follows from the number of bits before its own.
     """
     words = (len(rows) + 63) // 64
     marks, firsts = np.zeros((kernel_threads(), words), np.uint64), np.empty(words + 1, np.int64)
     for ids in lists:
         _mark(marks, ids)
     _count_new(firsts, marks, frozen(known))
-    new = np.empty(firsts[-1], np.int64)
-    _list_marks(new, firsts, marks[0])
+    numbered = np.empty(len(known) + firsts[-1], np.int64)
+    numbered[: len(known)] = known
+    _list_marks(numbered[len(known) :], firsts, marks[0])
     for ids in lists:
         _look_up(ids, firsts, marks[0], rows, len(known))
-    return new
+    return numbered
 
 
 @intrinsic

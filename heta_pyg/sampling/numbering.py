@@ -42,7 +42,7 @@ class Numbering:
         try:
             rows[first[::-1]] = np.arange(len(first), 0, -1)
             if not self._by_appearance and len(rows) < _NODES_FOR_AN_ID * sum(map(len, lists)):
-                return np.concatenate([first, number_in_order(lists, rows, first)])
+                return number_in_order(lists, rows, first)
             for ids in lists:
                 entered.append(number_nodes(ids, rows, sum(map(len, entered))))
             return np.concatenate(entered)
