@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import prange
@@ -10,8 +11,9 @@ from heta_pyg.kernels.csc import transpose
 from heta_pyg.kernels.gather import Spread, sum_list
 from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, no_task_taken, parallel, tasks_of
 from heta_pyg.kernels.memory import aligned, prefetch_row
+from heta_pyg.kernels.vectors import LANES, load, splat, sqrt, store, zeros_for
 
-_ROWS_AHEAD = 4
+_ROWS_AHEAD = 8
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,29 @@ class Adam:
 
 
 @inlined
+def _step(weight: Any, mean: Any, square: Any, grad: Any, settings: Any) -> tuple[Any, Any, Any]:
+    """The first three after the step, for numbers or vectors."""
+    mean_rate, square_rate, eps, size = settings
+    mean = mean + mean_rate * (grad - mean)
+    square = square + square_rate * (grad * grad - square)
+    return weight - size * mean / (sqrt(square) + eps), mean, square
+
+
+@inlined
 def _update_row(thirds: np.ndarray, row: int, grad: np.ndarray, place: int, settings: np.ndarray) -> None:
-    mean_rate, square_rate, eps, size = settings[0], settings[1], settings[2], settings[3]
-    for channel in range(grad.shape[1]):
-        g, mean, square = grad[place, channel], thirds[3 * row + 1, channel], thirds[3 * row + 2, channel]
-        mean += mean_rate * (g - mean)
-        square += square_rate * (g * g - square)
-        thirds[3 * row + 1, channel], thirds[3 * row + 2, channel] = mean, square
-        thirds[3 * row, channel] -= size * mean / (np.sqrt(square) + eps)
+    width, zero = grad.shape[1], zeros_for(thirds)
+    whole, a, b, c = width - width % LANES, 3 * row, 3 * row + 1, 3 * row + 2
+    numbers = settings[0], settings[1], settings[2], settings[3]
+    vectors = splat(numbers[0], zero), splat(numbers[1], zero), splat(numbers[2], zero), splat(numbers[3], zero)
+    for k in range(0, whole, LANES):
+        weight, mean, square = load(thirds, a, k, zero), load(thirds, b, k, zero), load(thirds, c, k, zero)
+        weight, mean, square = _step(weight, mean, square, load(grad, place, k, zero), vectors)
+        store(thirds, a, k, weight)
+        store(thirds, b, k, mean)
+        store(thirds, c, k, square)
+    for k in range(whole, width):
+        new = _step(thirds[a, k], thirds[b, k], thirds[c, k], grad[place, k], numbers)
+        thirds[a, k], thirds[b, k], thirds[c, k] = new
 
 
 @parallel

@@ -88,11 +88,12 @@ def repeated(builder: Any, value: Any, vector: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, vector.count)(None))
 
 
-def _call(builder: Any, name: str, vector: Any, result: Any, *arguments: Any) -> Any:
-    """Emit a call of one of LLVM's own functions, whose name ends in the type of vector that it is for."""
+def _call(builder: Any, name: str, floats: Any, result: Any, *arguments: Any) -> Any:
+    """Emit a call of one of LLVM's own functions, whose name ends in the type that it is for."""
+    is_vector = isinstance(floats, ir.VectorType)
+    ending = f"v{floats.count}{floats.element.intrinsic_name}" if is_vector else floats.intrinsic_name
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"{name}.v{vector.count}{vector.element.intrinsic_name}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.{ending}"), arguments)
 
 
 def _zeros(lanes: int) -> Any:
@@ -127,6 +128,16 @@ _give_vectors(operator.add, "fadd")
 _give_vectors(operator.sub, "fsub")
 _give_vectors(operator.mul, "fmul")
 _give_vectors(operator.truediv, "fdiv")
+
+
+@intrinsic
+def sqrt(typing_context: Any, value: Any) -> Any:
+    """Of a vector or a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.sqrt", args[0].type, args[0].type, *args)
+
+    return value(value), emit
 
 
 @intrinsic
