@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 
 from heta_pyg.kernels.jit import TASKS, even_share, frozen, inlined, kernel_threads, parallel, serial
 from heta_pyg.kernels.memory import prefetch_row
+from heta_pyg.kernels.vectors import lowest_bit
 
 _ONE = np.uint64(1)
 
@@ -100,7 +101,7 @@ def _list_marks(new: np.ndarray, firsts: np.ndarray, marks: np.ndarray) -> None:
         for word in range(first, last):
             left = marks[word]
             for place in range(np.uint64(firsts[word]), np.uint64(firsts[word + 1])):
-                new[place] = 64 * word + _bits_in(~left & (left - _ONE))
+                new[place] = 64 * word + lowest_bit(left)
                 left &= left - _ONE
 
 

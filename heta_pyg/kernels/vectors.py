@@ -17,8 +17,9 @@ from numba.extending import intrinsic, models, overload, register_model
 from heta_pyg.kernels.memory import decode_half
 
 LANES = 16
+FEATURES = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
 # Four sums this wide take half of the processor's vector registers.
-WIDE_LANES = 64 if "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()) else LANES
+WIDE_LANES = 64 if "+avx512f" in FEATURES else LANES
 FLAGS = ("contract", "reassoc")
 
 
@@ -200,3 +201,20 @@ def exp(typing_context: Any, vector: Any) -> Any:
         return builder.fmul(series, builder.bitcast(builder.shl(builder.bitcast(shifted, words), words(23)), floats))
 
     return vector(vector), emit
+
+
+@intrinsic
+def nonzero_lanes(typing_context: Any, vector: Any) -> Any:
+    """A bit for each."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", args[0], args[0].type(None)), ir.IntType(vector.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.uint64(vector), emit
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, word: Any) -> Any:
+    """Its place, in a word that is not zero."""
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)

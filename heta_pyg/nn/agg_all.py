@@ -20,7 +20,11 @@ Aggregation = str | Callable[[list[Tensor]], Tensor]
 
 
 def _add(tensors: Sequence[Tensor]) -> Tensor:
-    return reduce(torch.add, tensors)
+    total = reduce(torch.add, tensors[:2])
+    for tensor in tensors[2:]:
+        fits = (tensor.shape, tensor.dtype) == (total.shape, total.dtype)
+        total = total.add_(tensor) if fits else total + tensor
+    return total
 
 
 _NAMED: dict[str, Callable[[Sequence[Tensor]], Tensor]] = {

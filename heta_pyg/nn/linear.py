@@ -12,13 +12,14 @@ from heta_pyg.cache.rows import Input
 from heta_pyg.cache.sparse_rows import SparseRows
 from heta_pyg.kernels.gather import Product
 from heta_pyg.kernels.product import project, sum_outer_products
-from heta_pyg.kernels.vectors import LANES, WIDE_LANES
+from heta_pyg.kernels.vectors import FEATURES, LANES
 from heta_pyg.nn.aggregate import aggregate, dense, empty_rows, kernels_can_read, projects_first
 from heta_pyg.sampling.blocks import Adjacency
 
-# With AVX-512 the kernel beats torch's MKL while the weight stays in the first cache, and on AMD's processors, where
-# MKL reaches less than half of its speed, while it stays in the second.
-LARGEST_WEIGHT = 0 if WIDE_LANES == LANES else 2**18 if binding.get_host_cpu_name().startswith("znver") else 2**13
+# The kernels beat torch's MKL while the weight stays in the first cache. On AMD processors with AVX-512, where MKL
+# reaches less than half of their speed, they do so while it stays in the second.
+_IS_NEW_AMD = "+avx512f" in FEATURES and binding.get_host_cpu_name().startswith("znver")
+LARGEST_WEIGHT = 2**18 if _IS_NEW_AMD else 2**13 if "+avx2" in FEATURES else 0
 # Fewer rows do not pay for the call.
 _FEWEST_ROWS = 1024
 

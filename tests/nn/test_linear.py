@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from heta_pyg.cache.rows import Rows
+from heta_pyg.kernels import product
 from heta_pyg.nn import linear as module
 from heta_pyg.nn.linear import linear, linear_of_neighbors
 from heta_pyg.sampling.blocks import Adjacency
@@ -30,7 +31,7 @@ def used_kernel(out):
     return isinstance(out.grad_fn, module._Linear._backward_cls)
 
 
-WIDTHS = st.sampled_from([16, 48, 64, 80, 144])
+WIDTHS = st.sampled_from([16, 48, 64, 80, 128, 144])
 
 
 @given(st.integers(1024, 9000), WIDTHS, WIDTHS, st.booleans(), st.booleans())
@@ -76,3 +77,15 @@ def test_sums_that_are_projected_on_the_way_equal_torch(rows, width, channels, i
     ours.backward(grad)
     found = ours, stored.gradient().cpu() if in_place else x.grad, weight.grad
     assert_close(found, (theirs, *torch.autograd.grad(theirs, (x, weight), grad)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("width", "channels"), [(128, 64), (256, 128)])
+def test_gradients_that_are_mostly_zero_equal_torch(width, channels, monkeypatch):
+    torch.manual_seed(0)
+    leaves = whole_numbers(1500, width), whole_numbers(channels, width)
+    grad, out = whole_numbers(1500, channels) * (torch.rand(1500, channels) < 0.25), linear(*leaves)
+    grad[7, -1], grad[8] = float("nan"), 0
+    for dense_kernel in ("_project", "_sum_outer_products"):
+        monkeypatch.delattr(product, dense_kernel)
+    expected = torch.autograd.grad(F.linear(*leaves), leaves, grad)
+    assert_close(torch.autograd.grad(out, leaves, grad), expected, rtol=0, atol=0, equal_nan=True)
