@@ -44,12 +44,17 @@ class Ranks:
 
     def sum_(self, tensor: Tensor) -> Tensor:
         """Replace a contiguous tensor by its sum over the ranks."""
-        if self.size > 1:
-            carried = tensor.to(self._carrier(tensor.device))
-            with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
+        if self.size == 1:
+            return tensor
+        carried = tensor.to(self._carrier(tensor.device))
+        with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
+            if self.size == 2 and carried.is_cpu:  # A swap sends as much as Gloo's ring, in one round trip.
+                theirs, sizes = torch.empty_like(carried), [tensor.numel() * (peer != self.rank) for peer in range(2)]
+                self._all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)
+                carried += theirs
+            else:
                 dist.all_reduce(carried, group=self._group_for(carried))
-            tensor.copy_(carried)
-        return tensor
+        return tensor.copy_(carried)
 
     def gather(self, message: Message, device: torch.device = CPU) -> list[Message]:
         """Every rank's message, by `all_gather`. The tensors are on `device`, which is of one type on all ranks."""

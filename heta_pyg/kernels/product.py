@@ -38,7 +38,7 @@ def _pays_to_skip_zeros(left: np.ndarray, right: np.ndarray) -> bool:
     if left.shape[1] % WIDE_LANES or right.shape[1] % (2 * WIDE_LANES):
         return False
     probe = left[:: max(1, len(left) // 32)]
-    return np.count_nonzero(probe) < _SPARSE_SHARE * probe.size
+    return int(np.count_nonzero(probe)) < _SPARSE_SHARE * probe.size
 
 
 @parallel

@@ -1,5 +1,6 @@
 """What a plan would cost each rank, worked out before any training."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ _VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
 _LEARNED_VALUE, _SAMPLED_EDGE, _MULTIPLICATIONS = 6, 75, 17
 # Bytes a second, for weighing work against traffic: main memory, a link of 1 Gbit/s, and Gloo on the loopback.
 _MEMORY_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 5e9, 125e6, 8e8
+# Work and exchanges are spread unevenly over the layers and passes, so only some of that work hides an exchange.
+_OVERLAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,12 +31,14 @@ class RankCost:
     Attributes:
         edges: Sampled edges.
         work: Bytes of rows read and written.
+        meanwhile: The part of that work which can overlap with exchanges.
         traffic: Bytes sent.
         memory: Bytes of neighbor lists, features, and tables with their Adam state.
     """
 
     edges: int
     work: int
+    meanwhile: int
     traffic: int
     memory: int
 
@@ -41,7 +46,12 @@ class RankCost:
 def seconds(costs: Sequence[RankCost], on_one_machine: bool) -> float:
     """A rough step time, good only for comparing plans."""
     link = _LOOPBACK_SPEED if on_one_machine else _LINK_SPEED
-    return max(cost.work for cost in costs) / _MEMORY_SPEED + max(cost.traffic for cost in costs) / link
+
+    def of_rank(cost: RankCost) -> float:
+        hidden = _OVERLAP * cost.meanwhile / _MEMORY_SPEED
+        return cost.work / _MEMORY_SPEED + max(0, cost.traffic / link - hidden)
+
+    return max(map(of_rank, costs))
 
 
 def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, census: Census) -> list[RankCost]:
@@ -61,7 +71,8 @@ def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, 
                 values += count * others * (settings.embed_dim + _ID_BYTES / _VALUE_BYTES)
         edges = sum(sum(layer.values()) for layer in size.edges)
         work, memory = work_of(plan, size, settings), memory_of(plan, part, settings)
-        costs.append(RankCost(int(edges), int(work), int(values * _VALUE_BYTES), memory))
+        meanwhile = work_of(plan, _staying(plan, part, size), settings) if plan.layout == "source" else 0
+        costs.append(RankCost(int(edges), int(work), int(meanwhile), int(values * _VALUE_BYTES), memory))
     return costs
 
 
@@ -102,6 +113,12 @@ def memory_of(plan: Plan, part: Part, settings: PlanSettings) -> int:
     return int(total)
 
 
+def _staying(plan: Plan, part: Part, size: SampleSize) -> SampleSize:
+    """The relations that a part computes for itself alone, and no update of learned rows."""
+    edges = [{r: count for r, count in layer.items() if _held(plan, part, r[2]) == 1} for layer in size.edges]
+    return SampleSize([{}, *size.nodes[1:]], edges, size.destinations)
+
+
 def _held(plan: Plan, part: Part, node_type: NodeType) -> float:
     return len(part.rows.get(node_type, ())) / max(1, plan.schema.nodes[node_type].count)
 
@@ -124,10 +141,9 @@ def _meta_values(placement: Placement, rank: int, settings: PlanSettings, traits
 def _source_values(plan: Plan, part: Part, traits: ModelTraits, whole: SampleSize) -> float:
     values = 0.0
     for layer, (width, query) in enumerate(zip(traits.widths, traits.query_widths, strict=True)):
-        for node_type, count in whole.nodes[layer + 1].items():
-            for holder in plan.parts:
-                if not (relations := sum(relation[2] == node_type for relation in holder.shared[layer])):
-                    continue
+        for holder in plan.parts:
+            for node_type, relations in Counter(relation[2] for relation in holder.shared[layer]).items():
+                count = whole.nodes[layer + 1].get(node_type, 0)
                 each_way = width * (1 if traits.combines_first else relations)
                 each_way += query * (1 if traits.query_by_type else relations)
                 if holder is part:

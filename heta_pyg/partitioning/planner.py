@@ -34,7 +34,7 @@ def layout_plan(
 ) -> Plan:
     """The plan in one layout, for `settings.parts` parts or as many as suit the ranks. Refuses what cannot work."""
     if layout == "source":
-        plan = source_plan(whole, settings.parts or ranks, settings, census)
+        plan = source_plan(whole, settings.parts or ranks, settings, traits, census)
     else:
         plan = meta_plan(whole, settings.parts or min(ranks, max(1, len(whole.layers[-1]))))
     check_plan(plan, settings, traits, ranks)

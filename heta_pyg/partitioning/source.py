@@ -1,22 +1,26 @@
 """The source layout, the paper's Algorithm 1: each relation lives with its source type, cut by id where that helps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice, product
 
 from heta_pyg.data.schema import NodeType
-from heta_pyg.partitioning.estimate import memory_of, share_of, work_of
+from heta_pyg.partitioning.estimate import estimate, memory_of, seconds, share_of, work_of
+from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
+from heta_pyg.partitioning.traits import ModelTraits
 
 # A cut adds traffic, so it is made for balance only while one part has this many times the mean work.
 _BAD_IMBALANCE = 1.5
 _ANY_MACHINE_BYTES = 16 * 10**9
+_MOST_MOVES = 64
 Cuts = dict[NodeType, int]
 Measure = Callable[[Part], float]
 
 
-def source_plan(whole: Plan, count: int, settings: PlanSettings, census: Census) -> Plan:
+def source_plan(whole: Plan, count: int, settings: PlanSettings, traits: ModelTraits, census: Census) -> Plan:
     """Spread the types of a one-part plan over `count` parts, with as few cuts as will do."""
     sample = (census if count > 1 else counted_census(settings))(whole, whole.whole(), settings.batch_size)
 
@@ -30,7 +34,12 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings, census: Census)
     parts = _cut_until(whole, count, work, _BAD_IMBALANCE * mean)
     if max(map(memory, parts)) > limit:
         parts = _cut_until(whole, count, memory, limit)
-    return replace(whole, layout="source", parts=parts)
+
+    def cost(plan: Plan) -> tuple[float, float]:
+        costs = estimate(Placement.of(plan, count), settings, traits, lambda *_: sample)
+        return max(limit, *(each.memory for each in costs)), seconds(costs, settings.on_one_machine)
+
+    return _with_types_moved(replace(whole, layout="source", parts=parts), cost)
 
 
 def fair_part_size(whole: Plan, count: int, settings: PlanSettings) -> int:
@@ -44,9 +53,6 @@ def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple
     sizes = {node_type: measure(_part(whole, {node_type: rows}, 0)) for node_type, rows in held.items()}
     cuts = dict.fromkeys(held, 1)
 
-    def is_at_work(part: Part) -> bool:
-        return bool(part.relations if any(whole.layers) else part.rows)
-
     while True:
         parts = _assign(whole, cuts, sizes, count)
         cuttable = [node_type for node_type, pieces in cuts.items() if pieces < min(count, len(held[node_type]))]
@@ -54,10 +60,27 @@ def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple
         if (
             not cuttable
             or whole.schema.timed is not None
-            or (max(map(measure, parts)) <= limit and all(map(is_at_work, parts)))
+            or (max(map(measure, parts)) <= limit and _all_work(whole, parts))
         ):
             return parts
         cuts[max(cuttable, key=lambda node_type: sizes[node_type] / cuts[node_type])] += 1
+
+
+def _all_work(plan: Plan, parts: Sequence[Part]) -> bool:
+    return all(part.relations if any(plan.layers) else part.rows for part in parts)
+
+
+def _with_types_moved(plan: Plan, cost: Callable[[Plan], tuple[float, float]]) -> Plan:
+    """Even work may mean more traffic. So try each uncut type in each other part, and keep the moves that pay."""
+    uncut = [node_type for node_type in plan.whole().rows if len(plan.pieces(node_type)) == 1]
+    lowest = cost(plan)
+    for node_type, number in islice(product(uncut, range(len(plan.parts))), _MOST_MOVES):
+        rows = [{t: ids for t, ids in part.rows.items() if t != node_type} for part in plan.parts]
+        rows[number][node_type] = range(plan.schema.nodes[node_type].count)
+        moved = replace(plan, parts=tuple(_part(plan, held, place) for place, held in enumerate(rows)))
+        if moved.parts != plan.parts and _all_work(plan, moved.parts) and (found := cost(moved)) < lowest:
+            plan, lowest = moved, found
+    return plan
 
 
 def _assign(whole: Plan, cuts: Cuts, sizes: dict[NodeType, float], count: int) -> tuple[Part, ...]:

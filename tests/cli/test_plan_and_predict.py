@@ -44,8 +44,8 @@ def test_large_benchmarks_are_planned_without_their_files(heta, name):
     ],
 )
 def test_the_plans_traffic_is_close_to_a_runs(heta, tmp_path, ranks, options):
-    shape = saved(mag_shaped(0.01), tmp_path / "graph.pt"), "--parts", ranks, "--batch-size", 128, *options
-    number, unit = re.search(r"([\d.]+) (\w+) sent a step", heta("plan", *shape).out).groups()
+    shape = saved(mag_shaped(0.01), tmp_path / "graph.pt"), "--batch-size", 128, *options
+    number, unit = re.search(r"([\d.]+) (\w+) sent a step", heta("plan", *shape, "--ranks", ranks).out).groups()
     run_ranks(ranks, run_heta, "train", *shape, "--out", tmp_path / "run", "--max-steps", 3, "--no-eval")
     sent = np.mean([entry["bytes_sent"] for entry in steps(tmp_path / "run")])
     assert float(number) * _UNITS[unit] == pytest.approx(sent, rel=0.1)

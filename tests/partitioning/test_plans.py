@@ -11,6 +11,7 @@ from heta_pyg import HetaError, partition
 from heta_pyg.data.datasets.published import PUBLISHED
 from heta_pyg.data.schema import Nodes, Schema
 from heta_pyg.options import make_options
+from heta_pyg.partitioning import estimate as estimates
 from heta_pyg.partitioning.estimate import memory_of
 from heta_pyg.partitioning.metatree import Metatree
 from heta_pyg.partitioning.placement import Placement
@@ -172,3 +173,17 @@ def test_parts_are_balanced_by_what_is_sampled_and_not_by_counts():
     plan, _ = partition(data, 2, layout="source", fanout=[25], hidden=1)
     assert not any({"a", "b"} <= part.rows.keys() for part in plan.parts)
     assert all(len(plan.pieces(node_type)) == 1 for node_type in plan.schema.nodes)
+
+
+def test_a_slow_link_trades_balance_for_less_traffic(monkeypatch):
+    featured = replace(MAG, nodes={name: Nodes(nodes.count, 128) for name, nodes in MAG.nodes.items()})
+
+    def traffic_and_work(link_speed):
+        monkeypatch.setattr(estimates, "_LINK_SPEED", link_speed)
+        plan, options = plan_of(featured, 2, layout="source"), make_options({})
+        traits = traits_of(build_model(featured, ("paper",), 349, options), plan)
+        costs = estimates.estimate(Placement.of(plan, 2), options, traits, counted_census(options))
+        return max(cost.traffic for cost in costs), max(cost.work for cost in costs)
+
+    (slow_traffic, slow_work), (fast_traffic, fast_work) = traffic_and_work(1e6), traffic_and_work(1e12)
+    assert slow_traffic < fast_traffic and slow_work > fast_work
