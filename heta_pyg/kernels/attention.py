@@ -54,24 +54,13 @@ def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """
     (heads, channels, width), rows, dtype = given.value.shape, len(given.query), given.query.dtype
     total = aligned((rows, heads, channels), dtype)
-    by_row, by_edge = (np.empty((*shape, _in_fours(heads)), dtype) for shape in ((3, rows), (2, len(given.ids))))
+    by_row, by_edge = (_by_head(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
     tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
     lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
     weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
     terms = map(_filled_up, (given.offset, given.of_edges, given.keep))
-    _attend(
-        no_task_taken(),
-        total,
-        by_row,
-        by_edge,
-        tiles,
-        *lists,
-        frozen(given.query),
-        *weights,
-        *terms,
-        given.slope,
-        given.divides,
-    )
+    inputs = *lists, frozen(given.query), *weights, *terms, given.slope, given.divides
+    _attend(no_task_taken(), total, by_row, by_edge, tiles, *inputs)
     return (total, *by_row[..., :heads]), by_edge
 
 
@@ -87,7 +76,7 @@ def attend_backward(
     of_query = aligned((len(given.query) if to_query else 0, *given.query.shape[1:]), dtype)
     # What all destinations share is summed for each task, and then over the tasks in a fixed order.
     of_key, of_value = (aligned((tasks, *each.shape), dtype) for each in (given.key, given.value))
-    of_offset, of_scores = np.empty((len(given.query), _in_fours(heads)), dtype), np.empty_like(by_edge[0])
+    of_offset, of_scores = (_by_head((len(each),), heads, dtype) for each in (given.query, given.ids))
     of_rows = aligned((len(given.ids) if to_rows else 0, width), dtype)
     tiles = aligned((tasks, 2, _TILE, heads, width), dtype)
     lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
@@ -98,8 +87,9 @@ def attend_backward(
     return of_query, of_key.sum(0), of_value.sum(0), of_offset[:, :heads], of_scores[:, :heads], of_rows
 
 
-def _in_fours(heads: int) -> int:
-    return heads + -heads % 4
+def _by_head(shape: tuple[int, ...], heads: int, dtype: np.dtype) -> np.ndarray:
+    missing = -heads % 4
+    return (np.zeros if missing else np.empty)((*shape, heads + missing), dtype)
 
 
 def _filled_up(by_head: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def _sum(
     products: np.ndarray,
     weight: np.ndarray,
 ) -> None:
-    tasks = min(TASKS, 1 + len(out) // _TILE)
+    tasks = min(TASKS, 1 + (len(out) + len(ids)) // 2048)
     for thread in prange(len(taken)):
         for task in tasks_of(thread, tasks, taken):
             first, last = balanced_share(indptr, task, tasks)
