@@ -37,7 +37,7 @@ from heta_pyg.training.trained_on import LaterData
 
 # A step on averages, or with no layers, has one block, of the seeds alone.
 _NO_NEIGHBORS = (1,)
-# Up to this many edges the estimates come from a real sample, which needs the edges sorted first.
+# Up to this many edges the estimates come from a real sample, which takes a pass over the edges for each layer.
 _SAMPLED_EDGES = 200_000_000
 
 
