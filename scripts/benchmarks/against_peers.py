@@ -148,7 +148,12 @@ def drop_in(bench: Bench) -> str:
     for name, conv in (("SAGEConv", "sage"), ("GATv2Conv", "gatv2")):
         script = "-m", "scripts.benchmarks.drop_in", bench.graph(), "--conv", conv
         theirs = measure([sys.executable, *script, "pyg", "--steps", 2], one_thread)["seconds"]
-        one, two = (measure([sys.executable, *way, *script, "ours"], one_thread)["seconds"] for way in ((), torchrun))
-        rows.append([name, *(f"{value:.2f}" for value in (theirs, one, theirs / one, two, one / two))])
+        runs = [
+            [measure([sys.executable, *way, *script, "ours"], one_thread)["seconds"] for way in ((), torchrun)]
+            for _ in range(bench.repeats)
+        ]
+        ones, twos = zip(*runs, strict=True)
+        figures = [theirs], ones, [theirs / statistics.median(ones)], twos, [one / two for one, two in runs]
+        rows.append([name, *(spread(values, 2) for values in figures)])
     header = "script with", "PyG's s a step", "ours", "times as fast", "ours on two ranks", "times as fast as one"
     return f"{layers}\n\n{table(header, rows)}"
