@@ -83,7 +83,7 @@ def test_windows_text_that_is_partly_valid_utf8_by_chance(tmp_path):
         (ORDERS.split("\n", 1)[1], "add a header row"),
         ("", "is empty"),
         (b"PK\x03\x04...", "a spreadsheet"),
-        (gzip.compress(ORDERS.encode())[:-9], "cut short"),
+        (gzip.compress(ORDERS.encode(), mtime=0)[:-9], "cut short"),
         ({"user_id": ["7"], "sku": pa.array([b"\xff"]).view(pa.string())}, "damaged"),
         (b"PAR1 and no more", "cut short"),
     ],
