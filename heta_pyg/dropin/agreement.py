@@ -17,7 +17,7 @@ from heta_pyg.errors import HetaError
 # What must be equal, then a number and how far it may be off.
 Fingerprint = tuple[str, float, float]
 _MISSING: Fingerprint = ("missing", 0.0, 0.0)
-_COMPARED_VALUES = 1 << 14
+_COMPARED_VALUES = 1 << 16
 
 
 def check_agreement(peers: Peers, stage: str, values: Mapping[str, Any]) -> None:
