@@ -90,8 +90,7 @@ class ToOwners:
         return list(self.counts[relation[2]]) == [self.exchanges.ranks.rank]
 
     def collect(self, partials: Partials, relations: Sequence[Relation]) -> list[Partials]:
-        slots = [relation for relation in relations if relation in self.holders]
-        return self._opened(self.exchanges.route(self._messages(partials, slots)), slots)
+        return self.start(partials, relations)()
 
     def start(self, partials: Partials, relations: Sequence[Relation]) -> Callable[[], list[Partials]]:
         """The same, once the result is called."""

@@ -19,7 +19,7 @@ from heta_pyg.errors import HetaError, choices
 from heta_pyg.kernels.gather import take_rows
 from heta_pyg.nn.aggregate import empty_rows
 
-# Past this size, our kernel gathers a batch's rows several times as fast as torch does.
+# Past this size, our kernel gathers a batch's rows faster than torch does, into huge pages.
 _LARGE_BYTES = 1 << 24
 
 

@@ -56,11 +56,8 @@ def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     total = aligned((rows, heads, channels), dtype)
     by_row, by_edge = (_by_head(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
     tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
-    lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
-    weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
     terms = map(_filled_up, (given.offset, given.of_edges, given.keep))
-    inputs = *lists, frozen(given.query), *weights, *terms, given.slope, given.divides
-    _attend(no_task_taken(), total, by_row, by_edge, tiles, *inputs)
+    _attend(no_task_taken(), total, by_row, by_edge, tiles, *_operands(given), *terms, given.slope, given.divides)
     return (total, *by_row[..., :heads]), by_edge
 
 
@@ -79,12 +76,15 @@ def attend_backward(
     of_offset, of_scores = (_by_head((len(each),), heads, dtype) for each in (given.query, given.ids))
     of_rows = aligned((len(given.ids) if to_rows else 0, width), dtype)
     tiles = aligned((tasks, 2, _TILE, heads, width), dtype)
-    lists = readable(given.matrix), frozen(given.indptr), frozen(given.ids)
-    weights = (frozen(aligned_copy(each)) for each in (given.key, given.value))
     terms = frozen(grads[0]), *map(_filled_up, (*grads[1:], given.keep)), frozen(by_edge)
     results = of_query, of_key, of_value, of_offset, of_scores, of_rows
-    _attend_backward(no_task_taken(), *results, tiles, *lists, frozen(given.query), *weights, *terms, given.divides)
+    _attend_backward(no_task_taken(), *results, tiles, *_operands(given), *terms, given.divides)
     return of_query, of_key.sum(0), of_value.sum(0), of_offset[:, :heads], of_scores[:, :heads], of_rows
+
+
+def _operands(given: Given) -> tuple[np.ndarray, ...]:
+    weights = aligned_copy(given.key), aligned_copy(given.value)
+    return readable(given.matrix), *map(frozen, (given.indptr, given.ids, given.query, *weights))
 
 
 def _by_head(shape: tuple[int, ...], heads: int, dtype: np.dtype) -> np.ndarray:

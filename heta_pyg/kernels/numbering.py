@@ -43,7 +43,7 @@ def forget_nodes(ids: np.ndarray, rows: np.ndarray) -> None:
 
 
 def number_in_order(lists: Sequence[np.ndarray], rows: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The same for several lists and on all threads, which returns the known ids and then the new in rising order.
+    """`number_nodes` for several lists and on all threads. Returns the known ids and then the new in rising order.
 
     A bit for each node stays in the processor's cache, where `rows` would not, so that is only read. A new node's row
     follows from the number of bits before its own.

@@ -113,12 +113,10 @@ class _Aggregate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, anchor: Tensor, x: Input, adjacency: Adjacency, mean: bool, then: Product | None) -> Tensor:
         out = empty_rows((adjacency.num_rows, x.shape[1]), x.dtype)
-        indptr, scale = adjacency.indptr.numpy(), np.ones(len(out), _NUMPY_TYPES[x.dtype])
-        if mean:
-            counts = indptr[1:] - indptr[:-1] if adjacency.counts is None else adjacency.counts.numpy()
-            scale /= np.maximum(counts, 1).astype(scale.dtype)
+        counts = adjacency.divisors().to(x.dtype)
+        scale = (counts.reciprocal_() if mean else counts.fill_(1)).numpy()
         matrix, ids = locate(x, adjacency.indices)
-        sum_rows(out.numpy(), matrix, indptr, ids, scale, then)
+        sum_rows(out.numpy(), matrix, adjacency.indptr.numpy(), ids, scale, then)
         ctx.rows, ctx.shape, ctx.adjacency, ctx.scale = x if isinstance(x, Rows) else None, x.shape, adjacency, scale
         ctx.set_materialize_grads(False)
         return out

@@ -43,7 +43,12 @@ class RankCost:
     memory: int
 
 
-def seconds(costs: Sequence[RankCost], on_one_machine: bool) -> float:
+def plan_cost(costs: Sequence[RankCost], fitting: float, on_one_machine: bool) -> tuple[float, float]:
+    """The lower the better: first the largest part, where that is over `fitting` bytes, and then a step's time."""
+    return max(fitting, *(cost.memory for cost in costs)), _seconds(costs, on_one_machine)
+
+
+def _seconds(costs: Sequence[RankCost], on_one_machine: bool) -> float:
     """A rough step time, good only for comparing plans."""
     link = _LOOPBACK_SPEED if on_one_machine else _LINK_SPEED
 

@@ -7,7 +7,7 @@ from rich.filesize import decimal
 from heta_pyg.data.graph import Graph
 from heta_pyg.data.schema import NodeType, Schema
 from heta_pyg.errors import HetaError
-from heta_pyg.partitioning.estimate import estimate, memory_of, seconds
+from heta_pyg.partitioning.estimate import estimate, memory_of, plan_cost
 from heta_pyg.partitioning.meta import meta_parts
 from heta_pyg.partitioning.metatree import Metatree, resolve_metapaths
 from heta_pyg.partitioning.placement import Placement
@@ -88,9 +88,9 @@ def choose_plan(whole: Plan, settings: PlanSettings, traits: ModelTraits, ranks:
         return plans[0]
     fair = settings.max_part_size or fair_part_size(whole, len(plans[-1].parts), settings)
 
-    def cost(plan: Plan) -> tuple[int, float]:
+    def cost(plan: Plan) -> tuple[float, float]:
         costs = estimate(Placement.of(plan, ranks), settings, traits, counted_census(settings))
-        return max(fair, *(each.memory for each in costs)), seconds(costs, settings.on_one_machine)
+        return plan_cost(costs, fair, settings.on_one_machine)
 
     return min(plans, key=cost)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice, product
 
 from heta_pyg.data.schema import NodeType
-from heta_pyg.partitioning.estimate import estimate, memory_of, seconds, share_of, work_of
+from heta_pyg.partitioning.estimate import estimate, memory_of, plan_cost, share_of, work_of
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Part, Plan
 from heta_pyg.partitioning.sample_size import Census, counted_census
@@ -37,7 +37,7 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings, traits: ModelTr
 
     def cost(plan: Plan) -> tuple[float, float]:
         costs = estimate(Placement.of(plan, count), settings, traits, lambda *_: sample)
-        return max(limit, *(each.memory for each in costs)), seconds(costs, settings.on_one_machine)
+        return plan_cost(costs, limit, settings.on_one_machine)
 
     return _with_types_moved(replace(whole, layout="source", parts=parts), cost)
 
