@@ -117,10 +117,7 @@ def map_array(path: Path, shape: tuple[int, ...] | None = None) -> np.ndarray:
 
 def take_and_unmap(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`matrix[rows]` of what `new_matrix` made. The file's pages do not add up in the process's memory."""
-    mapping: Any = matrix
-    while isinstance(mapping, np.ndarray):
-        mapping = mapping.base
-    if not isinstance(mapping, mmap.mmap) or not hasattr(mmap, "MADV_DONTNEED"):
+    if (mapping := _mapping_of(matrix)) is None:
         return matrix[rows]
     taken = np.empty((len(rows), matrix.shape[1]), matrix.dtype)
     windows = rows // max(1, CHUNK_BYTES // matrix[:1].nbytes)
@@ -129,6 +126,27 @@ def take_and_unmap(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         taken[places] = matrix[rows[places]]
         mapping.madvise(mmap.MADV_DONTNEED)
     return taken
+
+
+def is_mapped_read_only(matrix: np.ndarray) -> bool:
+    mapping = _mapping_of(matrix)
+    return mapping is not None and memoryview(mapping).readonly
+
+
+def copy_and_unmap(out: np.ndarray, matrix: np.ndarray) -> None:
+    """`out[:] = matrix` for one that `is_mapped_read_only`, without holding both whole."""
+    start = 0
+    for chunk in row_chunks(matrix):
+        out[start : start + len(chunk)] = chunk
+        start += len(chunk)
+        _mapping_of(matrix).madvise(mmap.MADV_DONTNEED)
+
+
+def _mapping_of(array: Any) -> Any:
+    """The map of a file that holds an array's values, if there is one whose pages can be given back."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED") else None
 
 
 def new_matrix(scratch: Path, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

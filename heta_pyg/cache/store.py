@@ -24,11 +24,13 @@ from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
 from heta_pyg.devices import Move
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
-from heta_pyg.files import scratch_matrix, take_and_unmap
+from heta_pyg.files import copy_and_unmap, is_mapped_read_only, scratch_matrix, take_and_unmap
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.kernels.memory import aligned
 from heta_pyg.partitioning.placement import Placement
+
+_SHARE_OF_FREE_MEMORY = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -234,7 +236,18 @@ class InputStore:
         if is_only_input and (sparse := SparseMatrix.if_mostly_zero(matrix)) is not None:
             self.sparse[name] = sparse, rows
         else:
-            self.tiers[name] = Tiers(matrix, rows, matrix.shape[1], self.device)
+            self.tiers[name] = Tiers(self._in_memory_if_small(matrix), rows, matrix.shape[1], self.device)
+
+    def _in_memory_if_small(self, matrix: Matrix) -> Matrix:
+        """A mapped file has small pages, which slows scattered reads. But the ranks of a local team share those."""
+        is_read_in_place = not self.tiered and not self._is_streamed and len(self._owners) == 1
+        if not is_read_in_place or not isinstance(matrix, np.ndarray) or not is_mapped_read_only(matrix):
+            return matrix
+        if matrix.nbytes > _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available:
+            return matrix
+        copy = aligned(matrix.shape, matrix.dtype)
+        copy_and_unmap(copy, matrix)
+        return copy
 
     def _sparse_rows(self, node_type: NodeType, ids: np.ndarray) -> SparseRows:
         matrix, held = self.sparse[node_type]

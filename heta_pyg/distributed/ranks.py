@@ -71,13 +71,14 @@ class Ranks:
             return list(messages)
         outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
         sent = torch.stack([_header(message) for message in outgoing])
-        received = torch.empty_like(sent)
+        received, sizes_out = torch.empty_like(sent), list(map(_length, sent.tolist()))
+        # Packed first, so that a rank which is early has done it by the time that the last one comes.
+        payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
+        payload = payload.to(self._carrier(device))
         with self._sending(sent[1:].nbytes):
             self._all_to_all(received, sent, [], [])
         headers = received.tolist()
-        sizes_out, sizes_in = list(map(_length, sent.tolist())), list(map(_length, headers))
-        payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
-        payload = payload.to(self._carrier(device))
+        sizes_in = list(map(_length, headers))
         arrived = payload.new_empty(sum(sizes_in))
         with self._sending(payload.nbytes):
             self._all_to_all(arrived, payload, sizes_in, sizes_out)

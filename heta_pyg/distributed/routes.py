@@ -131,7 +131,7 @@ class ToOwners:
         blank = values.new_zeros(self.own[relation[2]], *values.shape[1:])
         if values.dim() == 3:
             blank[..., -1:] = torch.finfo(values.dtype).min
-        return blank.index_copy(0, rows, values)
+        return blank.index_copy_(0, rows, values)
 
     def spread(self, values: Mapping[_Key, Tensor], keys: Sequence[_Key]) -> dict[_Key, Tensor]:
         """The way back: owners give values for their rows, by relation or type, to the ranks that compute those."""

@@ -13,7 +13,8 @@ from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inli
 from heta_pyg.kernels.memory import aligned, prefetch_row
 from heta_pyg.kernels.vectors import LANES, load, splat, sqrt, store, zeros_for
 
-_ROWS_AHEAD = 8
+# Of a row and of each moment only the first values are asked for. The processor's own prefetcher brings the rest.
+_ROWS_AHEAD, _VALUES_AHEAD = 8, 64
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,19 @@ def _update_row(thirds: np.ndarray, row: int, grad: np.ndarray, place: int, sett
         thirds[a, k], thirds[b, k], thirds[c, k] = new
 
 
+@inlined
+def _prefetch_after(thirds: np.ndarray, ids: np.ndarray, place: int) -> None:
+    row = ids[min(place + _ROWS_AHEAD, len(ids) - 1)]
+    for third in range(3):
+        prefetch_row(thirds, 3 * row + third, min(thirds.shape[1], _VALUES_AHEAD))
+
+
 @parallel
 def _update_some(thirds: np.ndarray, ids: np.ndarray, grad: np.ndarray, settings: np.ndarray) -> None:
     for task in prange(TASKS):
         first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
-            for third in range(3):
-                prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
+            _prefetch_after(thirds, ids, i)
             _update_row(thirds, ids[i], grad, i, settings)
 
 
@@ -103,8 +110,7 @@ def _sum_and_update(
         for task in tasks_of(thread, TASKS, taken):
             first, last = balanced_share(indptr, task, TASKS)
             for i in range(first, last):
-                for third in range(3):
-                    prefetch_row(thirds, 3 * ids[min(i + _ROWS_AHEAD, len(ids) - 1)] + third, grad.shape[1])
+                _prefetch_after(thirds, ids, i)
                 sum_list(sums, task, False, grad, sources, indptr[i], indptr[i + 1], scale, -1)
                 for channel in range(grad.shape[1] if i < len(of_first_rows) else 0):
                     sums[task, channel] += of_first_rows[i, channel]

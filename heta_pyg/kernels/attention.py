@@ -16,17 +16,26 @@ from numba import prange
 from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
 from heta_pyg.kernels.small import dots, multiply
-from heta_pyg.kernels.vectors import exp, four_zeros_for, if_greater, load, splat, store
+from heta_pyg.kernels.softmax import score_backward, score_list, weigh_list
+from heta_pyg.kernels.vectors import (
+    WIDE_LANES,
+    load,
+    splat,
+    stream,
+    wide_zeros_for,
+)
 
 # The destinations in a tile, and the edges whose rows are asked for at once.
 _TILE, _STRETCH = 16, 32
+# So many values would not stay in the cache, so they are written past it.
+_STREAMED_VALUES = 1 << 21
 
 
 class Given(NamedTuple):
     """The neighbors of destination `i` are the rows `ids[indptr[i]:indptr[i + 1]]` of `matrix`.
 
     Attributes:
-        query, key: `[rows, heads, depth]` and `[heads, depth, width]`.
+        query, key: `[rows, heads, depth]` and `[heads, depth, width]`. A query with no rows stands for ones at depth 1.
         value: `[heads, channels, width]`.
         of_edges, keep: `[edges, heads]`, or with no rows. The second multiplies the weights.
         divides: Whether each row's weights are divided by their sum.
@@ -52,7 +61,7 @@ def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         The total `[rows, heads, channels]`, and as `[rows, heads]` the weights' sum, that after `keep`, and the
         maximum. For the backward pass, each edge's kept weight and the derivative of its weight by its raw score.
     """
-    (heads, channels, width), rows, dtype = given.value.shape, len(given.query), given.query.dtype
+    (heads, channels, width), rows, dtype = given.value.shape, len(given.offset), given.query.dtype
     total = aligned((rows, heads, channels), dtype)
     by_row, by_edge = (_by_head(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
     tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
@@ -73,7 +82,7 @@ def attend_backward(
     of_query = aligned((len(given.query) if to_query else 0, *given.query.shape[1:]), dtype)
     # What all destinations share is summed for each task, and then over the tasks in a fixed order.
     of_key, of_value = (aligned((tasks, *each.shape), dtype) for each in (given.key, given.value))
-    of_offset, of_scores = (_by_head((len(each),), heads, dtype) for each in (given.query, given.ids))
+    of_offset, of_scores = (_by_head((len(each),), heads, dtype) for each in (given.offset, given.ids))
     of_rows = aligned((len(given.ids) if to_rows else 0, width), dtype)
     tiles = aligned((tasks, 2, _TILE, heads, width), dtype)
     terms = frozen(grads[0]), *map(_filled_up, (*grads[1:], given.keep)), frozen(by_edge)
@@ -116,20 +125,21 @@ def _attend(
     slope: float,
     divides: bool,
 ) -> None:
-    heads = len(key)
+    heads, has_queries = len(key), len(query) > 0
     for thread in prange(len(taken)):
         for task in tasks_of(thread, len(tiles), taken):
             first, last = balanced_share(indptr, task, len(tiles))
             tile = tiles[task]
             for start in range(first, last, _TILE):
                 stop = min(start + _TILE, last)
-                _multiply_heads(tile[: stop - start], query[start:stop], key)
+                if has_queries:
+                    _multiply_heads(tile[: stop - start], query[start:stop], key)
                 for i in range(start, stop):
                     begin, end, vectors = indptr[i], indptr[i + 1], tile[i - start]
-                    _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors)
+                    _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors if has_queries else key[:, 0])
                     for head in range(0, heads, 4):
-                        _score(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
-                        _weigh(by_row, by_edge, i, head, begin, end, keep, divides)
+                        score_list(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
+                        weigh_list(by_row, by_edge, i, head, begin, end, keep, divides)
                     multiply(vectors, False, by_edge[0, begin:end].T, matrix, ids[begin:end])
                 for head in range(heads):
                     dots(total[start:stop, head], tile[:, head], None, value[head])
@@ -150,56 +160,6 @@ def _dots_with_rows(
 def _multiply_heads(out: np.ndarray, rows: np.ndarray, matrices: np.ndarray) -> None:
     for head in range(len(matrices)):
         multiply(out[:, head], False, rows[:, head], matrices[head], None)
-
-
-@inlined
-def _score(
-    by_row: np.ndarray,
-    by_edge: np.ndarray,
-    i: int,
-    head: int,
-    begin: int,
-    end: int,
-    offset: np.ndarray,
-    of_edges: np.ndarray,
-    slope: float,
-) -> None:
-    """Write one list's scores in four heads, their leaky ReLU's derivative, and their maximum."""
-    zero = four_zeros_for(by_edge)
-    own, maximum = load(offset, i, head, zero), splat(np.finfo(by_edge.dtype).min, zero)
-    for edge in range(begin, end):
-        score = load(by_edge[0], edge, head, zero) + own
-        if len(of_edges):
-            score = score + load(of_edges, edge, head, zero)
-        derivative = if_greater(score, zero, splat(1, zero), splat(slope, zero))
-        score = score * derivative
-        maximum = if_greater(score, maximum, score, maximum)
-        store(by_edge[0], edge, head, score)
-        store(by_edge[1], edge, head, derivative)
-    store(by_row[2], i, head, maximum)
-
-
-@inlined
-def _weigh(
-    by_row: np.ndarray, by_edge: np.ndarray, i: int, head: int, begin: int, end: int, keep: np.ndarray, divides: bool
-) -> None:
-    """Turn those scores into weights, and write their sums."""
-    weights, derivatives, zero = by_edge[0], by_edge[1], four_zeros_for(by_edge)
-    maximum, denominator, kept = load(by_row[2], i, head, zero), zero, zero
-    for edge in range(begin, end):
-        weight = exp(load(weights, edge, head, zero) - maximum)
-        store(weights, edge, head, weight)
-        denominator = denominator + weight
-    scale = splat(1, zero) / denominator if divides else splat(1, zero)
-    for edge in range(begin, end):
-        weight = load(weights, edge, head, zero) * scale
-        store(derivatives, edge, head, load(derivatives, edge, head, zero) * weight)
-        if len(keep):
-            weight = weight * load(keep, edge, head, zero)
-        store(weights, edge, head, weight)
-        kept = kept + weight
-    store(by_row[0], i, head, denominator)
-    store(by_row[1], i, head, kept)
 
 
 @parallel
@@ -225,7 +185,7 @@ def _attend_backward(
     by_edge: np.ndarray,
     divides: bool,
 ) -> None:
-    heads = len(key)
+    heads, has_queries = len(key), len(query) > 0
     for thread in prange(len(taken)):
         for task in tasks_of(thread, len(tiles), taken):
             first, last = balanced_share(indptr, task, len(tiles))
@@ -235,52 +195,44 @@ def _attend_backward(
             for start in range(first, last, _TILE):
                 stop = min(start + _TILE, last)
                 _multiply_heads(sums[: stop - start], of_total[start:stop], value)
-                if len(of_rows):
+                if len(of_rows) and has_queries:
                     _multiply_heads(folded[: stop - start], query[start:stop], key)
                 for i in range(start, stop):
                     begin, end, own_sums, own_folded = indptr[i], indptr[i + 1], sums[i - start], folded[i - start]
                     _dots_with_rows(of_scores, matrix, ids, begin, end, own_sums)
                     for head in range(0, heads, 4):
-                        _score_backward(
+                        score_backward(
                             of_scores, of_offset, i, head, begin, end, of_denominator, of_kept, keep, by_edge, divides
                         )
                     weights, scores = by_edge[0, begin:end, :heads], of_scores[begin:end, :heads]
                     if len(of_rows):
-                        multiply(of_rows[begin:end], False, weights, own_sums, None)
-                        multiply(of_rows[begin:end], True, scores, own_folded, None)
+                        _write_rows(of_rows, begin, weights, own_sums, scores, own_folded if has_queries else key[:, 0])
                     multiply(own_sums, False, weights.T, matrix, ids[begin:end])
-                    multiply(own_folded, False, scores.T, matrix, ids[begin:end])
+                    of_folded = own_folded if has_queries else of_key[task, :, 0]
+                    multiply(of_folded, not has_queries, scores.T, matrix, ids[begin:end])
                 for head in range(heads):
                     multiply(of_value[task, head], True, of_total[start:stop, head].T, sums[:, head], None)
-                    multiply(of_key[task, head], True, query[start:stop, head].T, folded[:, head], None)
+                    if has_queries:
+                        multiply(of_key[task, head], True, query[start:stop, head].T, folded[:, head], None)
                     if len(of_query):
                         dots(of_query[start:stop, head], folded[:, head], None, key[head])
 
 
 @inlined
-def _score_backward(
-    of_scores: np.ndarray,
-    of_offset: np.ndarray,
-    i: int,
-    head: int,
-    begin: int,
-    end: int,
-    of_denominator: np.ndarray,
-    of_kept: np.ndarray,
-    keep: np.ndarray,
-    by_edge: np.ndarray,
-    divides: bool,
+def _write_rows(
+    out: np.ndarray, begin: int, weights: np.ndarray, of_sums: np.ndarray, scores: np.ndarray, folded: np.ndarray
 ) -> None:
-    """Write the gradients of one list's raw scores in four heads, and their sum."""
-    zero = four_zeros_for(of_scores)
-    own, mean, total = load(of_kept, i, head, zero), zero, zero
-    for edge in range(begin, end):
-        grad = load(of_scores, edge, head, zero) + own
-        mean = mean + grad * load(by_edge[0], edge, head, zero)
-        store(of_scores, edge, head, grad * load(keep, edge, head, zero) if len(keep) else grad)
-    common = zero - mean if divides else load(of_denominator, i, head, zero)
-    for edge in range(begin, end):
-        grad = (load(of_scores, edge, head, zero) + common) * load(by_edge[1], edge, head, zero)
-        store(of_scores, edge, head, grad)
-        total = total + grad
-    store(of_offset, i, head, total)
+    """The rows from `begin` on get `weights @ of_sums + scores @ folded`."""
+    if out.size < _STREAMED_VALUES or out.shape[1] % WIDE_LANES:
+        own = out[begin : begin + len(weights)]
+        multiply(own, False, weights, of_sums, None)
+        multiply(own, True, scores, folded, None)
+        return
+    zero = wide_zeros_for(out)
+    for edge in range(len(weights)):
+        for column in range(0, out.shape[1], WIDE_LANES):
+            first = second = zero
+            for head in range(len(folded)):
+                first = first + splat(weights[edge, head], zero) * load(of_sums, head, column, zero)
+                second = second + splat(scores[edge, head], zero) * load(folded, head, column, zero)
+            stream(out, begin + edge, column, first + second)

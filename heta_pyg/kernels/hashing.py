@@ -57,10 +57,21 @@ def fixed_rows(ids: np.ndarray, columns: range, bound: float, key: np.uint64) ->
     return rows
 
 
-def dropout_mask(ids: np.ndarray, width: int, rate: float, key: np.uint64, kept: Any = np.True_) -> np.ndarray:
-    """`[len(ids), width]`, `kept` where the channel of that node is kept, and elsewhere zero."""
+def dropout_mask(
+    ids: np.ndarray, width: int, rate: float, key: np.uint64, kept: Any = np.True_, gate: np.ndarray | None = None
+) -> np.ndarray:
+    """`[len(ids), width]`: `kept` where the channel of that node is kept and any `gate` is positive, and else zero."""
     keep = np.empty((len(ids), width), kept.dtype)
-    _fill_mask(keep, frozen(ids), np.uint64(min(int(rate * 2**64), 2**64 - 1)), key, kept)
+    if gate is not None and gate.shape != keep.shape:
+        raise ValueError(f"Dropout got {len(gate)} rows for {len(ids)} nodes. Give it one for each.")
+    _fill_mask(
+        keep,
+        frozen(ids),
+        np.uint64(min(int(rate * 2**64), 2**64 - 1)),
+        key,
+        kept,
+        frozen(keep[:0] if gate is None else gate),
+    )
     return keep
 
 
@@ -98,8 +109,12 @@ def _fill_fixed(rows: np.ndarray, ids: np.ndarray, first_column: int, bound: flo
 
 
 @parallel
-def _fill_mask(keep: np.ndarray, ids: np.ndarray, threshold: np.uint64, key: np.uint64, kept: Any) -> None:
+def _fill_mask(
+    keep: np.ndarray, ids: np.ndarray, threshold: np.uint64, key: np.uint64, kept: Any, gate: np.ndarray
+) -> None:
     for i in prange(len(ids)):
         node_key = mix(key, ids[i])
         for channel in range(keep.shape[1]):
             keep[i, channel] = kept * (mix(node_key, channel) >= threshold)
+        for channel in range(gate.shape[1] if len(gate) else 0):
+            keep[i, channel] *= gate[i, channel] > 0

@@ -15,7 +15,8 @@ from heta_pyg.kernels.jit import frozen, inlined
 
 # How many rows ahead a kernel asks for. Enough to cover the latency of main memory.
 LOOKAHEAD = 48
-_CACHE_LINE = 64
+_ROWS_AHEAD = 32
+CACHE_LINE = 64
 # Past this much of a row the processor's own prefetcher has caught on.
 _PREFETCH_BYTES = 512
 
@@ -24,8 +25,8 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, make: Callable[..., np.nda
     """A new array that starts on a cache line, so that a row spans no more lines than it must."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     # NumPy asks the kernel for huge pages, which makes scattered reads faster.
-    block = make(size + _CACHE_LINE, np.uint8)
-    start = -block.ctypes.data % _CACHE_LINE
+    block = make(size + CACHE_LINE, np.uint8)
+    start = -block.ctypes.data % CACHE_LINE
     return block[start : start + size].view(dtype).reshape(shape)
 
 
@@ -79,5 +80,12 @@ def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
 @inlined
 def prefetch_row(matrix: np.ndarray, row: int, columns: int) -> None:
     """Start loading the first `columns` values of a row."""
-    for offset in range(0, min(columns * matrix.itemsize, _PREFETCH_BYTES), _CACHE_LINE):
+    for offset in range(0, min(columns * matrix.itemsize, _PREFETCH_BYTES), CACHE_LINE):
         _prefetch(matrix, row * matrix.strides[0] + offset)
+
+
+@inlined
+def prefetch_next(matrix: np.ndarray, row: int) -> None:
+    """For a pass in order, which is at this row. It pays even for writing, since a store first loads its line."""
+    if row + _ROWS_AHEAD < len(matrix):
+        prefetch_row(matrix, row + _ROWS_AHEAD, matrix.shape[1])

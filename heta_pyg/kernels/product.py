@@ -9,11 +9,11 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.jit import even_share, frozen, inlined, parallel, task_count
-from heta_pyg.kernels.memory import aligned, aligned_copy, prefetch_row
+from heta_pyg.kernels.memory import aligned, aligned_copy, prefetch_next
 from heta_pyg.kernels.small import multiply
 from heta_pyg.kernels.vectors import WIDE_LANES, load, lowest_bit, nonzero_lanes, splat, store, wide_zeros_for
 
-_TILE, _ROWS_AHEAD = 64, 8
+_TILE, _SMALL_TILE = 64, 8
 _SPARSE_SHARE = 1 / 3
 
 
@@ -43,10 +43,12 @@ def _pays_to_skip_zeros(left: np.ndarray, right: np.ndarray) -> bool:
 
 @parallel
 def _project(out: np.ndarray, rows: np.ndarray, matrix: np.ndarray, bias: np.ndarray) -> None:
-    for tile in prange((len(out) + _TILE - 1) // _TILE):
-        start = int(np.int64(tile)) * _TILE
-        stop = min(start + _TILE, len(out))
+    for tile in prange((len(out) + _SMALL_TILE - 1) // _SMALL_TILE):
+        start = int(np.int64(tile)) * _SMALL_TILE
+        stop = min(start + _SMALL_TILE, len(out))
         for i in range(start, stop):
+            prefetch_next(rows, i)
+            prefetch_next(out, i)
             for channel in range(len(bias)):
                 out[i, channel] = bias[channel]
         multiply(out[start:stop], len(bias) > 0, rows[start:stop], matrix, None)
@@ -75,6 +77,8 @@ def _nonzero_columns(matrix: np.ndarray, row: int) -> Iterator[int]:
 def _project_sparse(out: np.ndarray, rows: np.ndarray, matrix: np.ndarray) -> None:
     for i in prange(len(out)):
         zero = wide_zeros_for(out)
+        prefetch_next(rows, np.int64(i))
+        prefetch_next(out, np.int64(i))
         for column in range(0, out.shape[1], 2 * WIDE_LANES):
             first = second = zero
             for place in _nonzero_columns(rows, np.int64(i)):
@@ -93,7 +97,7 @@ def _sum_sparse_outer_products(sums: np.ndarray, left: np.ndarray, right: np.nda
         own, zero = sums[task], wide_zeros_for(sums)
         own[:] = 0
         for i in range(first, last):
-            prefetch_row(right, min(i + _ROWS_AHEAD, last - 1), width)
+            prefetch_next(right, i)
             for place in _nonzero_columns(left, i):
                 factor = splat(left[np.uint64(i), np.uint64(place)], zero)
                 for column in range(0, width, WIDE_LANES):

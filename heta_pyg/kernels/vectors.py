@@ -14,7 +14,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from heta_pyg.kernels.memory import decode_half
+from heta_pyg.kernels.memory import CACHE_LINE, decode_half
 
 LANES = 16
 FEATURES = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
@@ -72,6 +72,11 @@ class EmittedMatrix:
         else:
             arguments = vector, address, cgutils.int32_t(1), self._mask(column, stop, vector.type)
             _call(self.builder, "llvm.masked.store", vector.type, ir.VoidType(), *arguments)
+
+    def stream(self, row: Any, column: Any, vector: Any) -> None:
+        """Store whole cache lines past the cache. Other threads see them after an atomic step, as in `tasks_of`."""
+        store = self.builder.store(vector, self._address(row, column, vector.type), align=CACHE_LINE)
+        store.set_metadata("nontemporal", self.builder.module.add_metadata([cgutils.int32_t(1)]))
 
     def _address(self, row: Any, column: Any, vector: Any) -> Any:
         start = cgutils.pointer_add(self.builder, self.data, self.builder.mul(row, self.strides[0]))
@@ -157,13 +162,19 @@ def load(typing_context: Any, matrix: Any, row: Any, column: Any, like: Any) -> 
     return like(matrix, types.int64, types.int64, like), emit
 
 
-@intrinsic
-def store(typing_context: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        EmittedMatrix(context, builder, matrix, args[0]).store(*args[1:])
-        return context.get_dummy_value()
+def _writing(how: Callable[..., None]) -> Any:
+    @intrinsic
+    def write(typing_context: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            how(EmittedMatrix(context, builder, matrix, args[0]), *args[1:])
+            return context.get_dummy_value()
 
-    return types.void(matrix, types.int64, types.int64, _Vector(matrix.dtype, vector.lanes)), emit
+        return types.void(matrix, types.int64, types.int64, _Vector(matrix.dtype, vector.lanes)), emit
+
+    return write
+
+
+store, stream = _writing(EmittedMatrix.store), _writing(EmittedMatrix.stream)
 
 
 @intrinsic

@@ -28,7 +28,7 @@ class Attention:
 
     Attributes:
         x: One that `suits_kernel`.
-        query: `[rows, heads, depth]`.
+        query: `[rows, heads, depth]`, or None for ones at depth 1.
         key: `[heads, depth, width]`.
         value: `[heads, channels, width]`.
         offset: `[rows, heads]`.
@@ -39,7 +39,7 @@ class Attention:
 
     x: Input
     adjacency: Adjacency
-    query: Tensor
+    query: Tensor | None
     key: Tensor
     value: Tensor
     offset: Tensor
@@ -78,7 +78,7 @@ def _edge_by_edge(
     slope: float,
     divides: bool,
     x: Tensor,
-    query: Tensor,
+    query: Tensor | None,
     key: Tensor,
     value: Tensor,
     offset: Tensor,
@@ -88,7 +88,7 @@ def _edge_by_edge(
     """What the kernel gives, in operations that have derivatives of any order."""
     neighbors, rows = x.index_select(0, adjacency.indices), adjacency.destinations()
     keys, values = ((neighbors @ weight.mT).transpose(0, 1) for weight in (key, value))
-    scores = (keys * query.index_select(0, rows)).sum(2) + offset.index_select(0, rows)
+    scores = (keys if query is None else keys * query.index_select(0, rows)).sum(2) + offset.index_select(0, rows)
     scores = F.leaky_relu(scores if of_edges is None else scores + of_edges, slope)
     with_ones = torch.cat([values, values.new_ones(*values.shape[:2], 1)], dim=2)
     softmax = Softmax.over(scores, with_ones if keep is None else with_ones * keep.unsqueeze(2), rows, len(offset))
@@ -101,7 +101,7 @@ class _Attend(torch.autograd.Function):
     def forward(
         ctx: Any,
         anchor: Tensor,
-        query: Tensor,
+        query: Tensor | None,
         key: Tensor,
         value: Tensor,
         offset: Tensor,
@@ -113,12 +113,13 @@ class _Attend(torch.autograd.Function):
         divides: bool,
     ) -> tuple[Tensor, ...]:
         matrix, ids = locate(x, adjacency.indices)
-        weights = query.numpy(), key.numpy(), value.numpy(), offset.numpy()
+        queries = key.new_empty(0, *key.shape[:2]) if query is None else query
+        weights = queries.numpy(), key.numpy(), value.numpy(), offset.numpy()
         terms, kept = ((offset[:0] if tensor is None else tensor).numpy() for tensor in (of_edges, keep))
         ctx.given = attention.Given(matrix, adjacency.indptr.numpy(), ids, *weights, terms, kept, slope, divides)
         outputs, ctx.by_edge = attention.attend(ctx.given)
         ctx.rows, ctx.shape, ctx.sources = x if isinstance(x, Rows) else None, x.shape, adjacency.indices.numpy()
-        ctx.save_for_backward(anchor, query, key, value)  # So that autograd notices if one is changed in place.
+        ctx.save_for_backward(value, key, query, anchor)  # So that autograd notices if one is changed in place.
         results = tuple(map(torch.from_numpy, outputs))
         ctx.mark_non_differentiable(results[-1])
         ctx.set_materialize_grads(False)
@@ -129,9 +130,9 @@ class _Attend(torch.autograd.Function):
     def backward(ctx: Any, grad_total: Tensor | None, *of_rows: Tensor | None) -> Any:
         if grad_total is None:  # The other sums are used only with it.
             return (None,) * 11
-        _, query, *_ = ctx.saved_tensors
+        value, *_ = ctx.saved_tensors
         to_x, to_query = ctx.needs_input_grad[:2]
-        zeros = query.new_zeros(query.shape[:2])
+        zeros = value.new_zeros(grad_total.shape[:2])
         given = tuple((zeros if grad is None else grad).numpy() for grad in (grad_total, *of_rows[:2]))
         *grads, grad_edges = attention.attend_backward(ctx.given, ctx.by_edge, given, to_query, to_x)
         grad_x = hand_back(Spread.one_each(grad_edges, ctx.sources), ctx.rows, ctx.shape) if to_x else None

@@ -99,8 +99,7 @@ class GAT(AttentionConv):
             offsets = lists.by_edge(query) if of_edges is None else lists.by_edge(query) + of_edges.T.flatten()
             return lists.softmax(_scores([self], lists, values, offsets), values, edges.keep)
         key, value = self._folded(conv.att_src, self.of_sources), self._by_head(self.of_sources.weight)
-        ones = query.new_ones(*query.shape, 1)
-        return Attention(x, adjacency, ones, key, value, query, conv.negative_slope, None, of_edges, edges.keep)
+        return Attention(x, adjacency, None, key, value, query, conv.negative_slope, None, of_edges, edges.keep)
 
     def _folded(self, attention: Tensor, module: Linear) -> Tensor:
         return attention.transpose(0, 1) @ self._by_head(module.weight)

@@ -18,6 +18,7 @@ from heta_pyg.errors import HetaError
 from heta_pyg.kernels.hashing import dropout_mask, key_of
 from heta_pyg.nn.ages import AgeTerms
 from heta_pyg.nn.agg_all import Aggregation
+from heta_pyg.nn.aggregate import kernels_can_read
 from heta_pyg.nn.batch import Batch
 from heta_pyg.nn.layer import MakeConv, RelationLayer
 from heta_pyg.nn.pair_head import PairHead
@@ -132,7 +133,15 @@ class HGNN(nn.Module):
         """What follows layer number `block.layer`. It must treat each node on its own."""
         if block.layer == self.spec.layers - 1:
             return h
-        return {node_type: self.dropout(self.activation(rows), block, node_type) for node_type, rows in h.items()}
+        return {node_type: self._activated(rows, block, node_type) for node_type, rows in h.items()}
+
+    def _activated(self, h: Tensor, block: Block, node_type: NodeType) -> Tensor:
+        """With dropout. A ReLU joins its mask, which spares a pass over the rows in each direction."""
+        is_plain = self.activation is F.relu and type(self).dropout is HGNN.dropout
+        if not is_plain or not self.training or not kernels_can_read(h):
+            return self.dropout(self.activation(h), block, node_type)
+        gate, rate = h.detach().numpy(), self.spec.dropout
+        return h * _mask(block, node_type, "", h.shape[1], rate, gate.dtype.type(1 / (1 - rate)), gate)
 
     def classify(self, h: Tensor, block: Block) -> Tensor:
         """The outputs of any task, from the last layer's rows of the target type."""
@@ -151,18 +160,19 @@ class HGNN(nn.Module):
         rate = self.spec.dropout if rate is None else rate
         if not self.training or rate == 0 or not len(h):
             return h
-
-        def mask(of: NodeType, kept: Any = np.True_) -> Tensor:
-            key = key_of(*block.key, "dropout", block.layer, of, name)
-            return torch.from_numpy(dropout_mask(block.nodes[of], h.shape[1], rate, key, kept))
-
         if h.is_cpu:
             factor = (np.float64 if h.dtype == torch.float64 else np.float32)(1 / (1 - rate))
-            return h * mask(node_type, factor).to(h.dtype)
+            return h * _mask(block, node_type, name, h.shape[1], rate, factor).to(h.dtype)
         if (use := (name, rate, h.shape[1])) not in block.masks:
-            masks = {each: mask(each) for each in block.nodes}
+            masks = {each: _mask(block, each, name, h.shape[1], rate) for each in block.nodes}
             block.masks[use] = send_together(lambda move: {t: move(keep) for t, keep in masks.items()}, h.device)
         return h * block.masks[use][node_type] * (1 / (1 - rate))
+
+
+def _mask(block: Block, node_type: NodeType, name: str, width: int, rate: float, *values: Any) -> Tensor:
+    """`values` are the last arguments of `dropout_mask`."""
+    key = key_of(*block.key, "dropout", block.layer, node_type, name)
+    return torch.from_numpy(dropout_mask(block.nodes[node_type], width, rate, key, *values))
 
 
 class NoLayers(HGNN):

@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from heta_pyg.models import RGCN
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -13,6 +14,7 @@ from torch_geometric.utils import softmax
 
 from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
 from heta_pyg.cache.rows import Rows
+from heta_pyg.kernels.attention import _STREAMED_VALUES
 from heta_pyg.nn.attend import Attention
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.softmax import Softmax
@@ -118,6 +120,25 @@ def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels,
     assert_close(found, list(torch.autograd.grad(expected.sin().sum(), [x, *inputs])))
 
 
+@pytest.mark.parametrize("heads", [3, 4])
+@pytest.mark.parametrize("with_queries", [False, True])
+def test_attention_over_more_edges_than_the_cache_holds_equals_torch(heads, with_queries):
+    torch.manual_seed(0)
+    indptr = F.pad(torch.randint(20, (2000,)).cumsum(0), (1, 0))
+    edges, depth = Adjacency(indptr, torch.randint(500, (indptr[-1],))), 2 if with_queries else 1
+    assert len(edges.indices) * 128 > _STREAMED_VALUES
+    shapes = (500, 128), (heads, depth, 128), (heads, 5, 128), (2000, heads), (2000, heads, depth)
+    x, key, value, offset, query = inputs = [(torch.randn(shape).double() / 3).requires_grad_() for shape in shapes]
+    query, inputs = (query, inputs) if with_queries else (None, inputs[:-1])
+    actual, owners = Attention(x, edges, query, key, value, offset, 0.2).result(), edges.destinations()
+    keys, values = (torch.einsum("nw,hcw->nhc", x, weight)[edges.indices] for weight in (key, value))
+    scores = (keys * query[owners] if with_queries else keys).sum(2) + offset[owners]
+    messages = softmax(F.leaky_relu(scores, 0.2), owners).unsqueeze(2) * values
+    expected = torch.zeros_like(actual).index_add(0, owners, messages)
+    assert_close(actual, expected)
+    assert_close(*(torch.autograd.grad(out.sin().sum(), inputs) for out in (actual, expected)))
+
+
 @pytest.mark.parametrize("size", [0.01, 1, 30, 1e4])
 def test_float32_attention_is_as_precise_as_float32(size):
     scores = size * torch.randn(2000, 1, generator=torch.Generator().manual_seed(0))
@@ -144,6 +165,22 @@ def test_built_in_models_never_call_pygs_message_passing(model, monkeypatch):
             if hasattr(module, "propagate"):
                 monkeypatch.setattr(type(module), "forward", None)
         assert engine.model(next(engine.batches(0))).shape == (10, 4)
+
+
+def test_a_models_own_dropout_still_follows_the_relu():
+    seen = []
+
+    class Watched(RGCN):
+        def dropout(self, h, block, node_type, rate=None, name=""):
+            seen.append(h.min().item())
+            return super().dropout(h, block, node_type, rate, name)
+
+    outputs = []
+    for model in (Watched, RGCN):
+        with Engine(graphs.academic(), model=model, **SMALL) as engine:
+            outputs.append(engine.model(next(engine.batches(0))))
+    assert min(seen) == 0
+    assert_close(*outputs, rtol=0, atol=0)
 
 
 def test_initial_weights_depend_on_the_seed_and_the_name_alone():
