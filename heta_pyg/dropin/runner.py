@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from heta_pyg.data.schema import EdgeType, relation_name
 from heta_pyg.dropin.balance import edges_in
 from heta_pyg.dropin.calls import Calls
-from heta_pyg.dropin.peers import Membership
+from heta_pyg.dropin.peers import Membership, Peers
 from heta_pyg.dropin.relations import Forms, Pieces, run_pieces
 from heta_pyg.dropin.sharded import run_sharded, settle_sizes
 from heta_pyg.dropin.terms import as_fused
@@ -45,7 +45,7 @@ class Runner:
         if torch.compiler.is_compiling():
             return not self.membership.is_shared()
         reason = "a tracer or torch.func is at work" if _is_transformed() else _why_plain(edges)
-        if reason is None or (reason is SMALL and self.may_share() and not self.worth.rules_out_small_calls()):
+        if reason is None or (reason is SMALL and self._tries_small_call()):
             return False
         self.last, self.was_shared = reason, False
         return True
@@ -58,11 +58,19 @@ class Runner:
             self._unused_lazy |= _lazy_weights(calls)
         forms = {relation: as_fused(call) for relation, call in calls.items()}
         pieces = None
-        if peers is not None and (way_of("HETA_SHARD") == "always" or self.worth.pays(peers, calls, forms)):
+        if peers is not None and self._shares(peers, calls, forms):
             pieces = run_sharded(peers, calls, forms, self.worth)
         self.last = {relation: form if isinstance(form, str) else None for relation, form in forms.items()}
         self.was_shared = pieces is not None
         return forms, run_pieces(calls, forms) if pieces is None else pieces
+
+    def _shares(self, peers: Peers, calls: Calls, forms: Forms) -> bool:
+        if way_of("HETA_SHARD") == "always":
+            return True
+        return self.was_shared if _is_repeat() else self.worth.pays(peers, calls, forms)
+
+    def _tries_small_call(self) -> bool:
+        return self.may_share() and (self.last is not SMALL if _is_repeat() else not self.worth.rules_out_small_calls())
 
     def may_share(self) -> bool:
         return self.membership.is_shared() and way_of("HETA_SHARD") != "never"
@@ -102,6 +110,11 @@ def _lazy_weights(calls: Calls) -> set[tuple[EdgeType, str]]:
         for name, tensor in (*call.conv.named_parameters(), *call.conv.named_buffers())
         if nn.parameter.is_lazy(tensor)
     }
+
+
+def _is_repeat() -> bool:
+    """Activation checkpointing repeats a call in the backward pass, and needs the same operations again."""
+    return torch._C._current_graph_task_id() >= 0
 
 
 def _is_transformed() -> bool:

@@ -19,6 +19,8 @@ _TIMED_CALLS = 2
 _EXCHANGES, _PROBED_VALUES = 12, 1 << 19
 # Ranks also wait for each other, so a narrow gain on paper is none.
 _MARGIN = 1.5
+# The machine may have been busy when the link was measured, so that is done again after so many whole calls.
+_SECOND_LOOKS = (4, 64, 1024)
 _LINKS: weakref.WeakKeyDictionary[object, "Link"] = weakref.WeakKeyDictionary()
 
 
@@ -37,10 +39,10 @@ class Worth:
     def __init__(self) -> None:
         self._rates: list[float] = []
         self._bytes, self._checking = 0.0, math.inf
-        self._has_declined = False
+        self._declined = 0
 
     def rules_out_small_calls(self) -> bool:
-        return self._has_declined
+        return self._declined > 0
 
     def record(self, work: int, seconds: float, sent: int, checking: float) -> None:
         """Of a call that was divided: three sums over all ranks, and the seconds to compare their values."""
@@ -63,7 +65,9 @@ class Worth:
             to_inputs = any(getattr(value, "requires_grad", False) for value in inputs)
             saved, sent, fixed = saved * (2 + to_inputs), sent * (1 + to_inputs), fixed + self._checking
         pays = saved > _MARGIN * (fixed + sent * link.seconds_a_byte)
-        self._has_declined |= not pays
+        self._declined += not pays
+        if not pays and self._declined in _SECOND_LOOKS:
+            del _LINKS[peers.group]
         return pays
 
 

@@ -253,20 +253,40 @@ def check_thin_gradients():
         assert_close(*map(thin_gradients, twins_of(kind)))
 
 
-def check_sharding_only_where_it_pays():
-    os.environ["HETA_SHARD"], measure = "auto", worth._measure
-    worth._MARGIN = 1e-6  # On a graph this small, comparing the ranks' values alone costs more than is saved.
-    for latency, pays in ((0.0, True), (1e9, False)):
-        worth._LINKS.clear()
-        worth._measure = lambda peers, latency=latency: worth.Link(latency, 0.0, measure(peers).sums_alike)
+def choices_on(latencies, calls, run=assert_same):
+    """Whether each call is divided, if the link is found to have these latencies in turn and comparing is free."""
+    links, record = (worth.Link(latency, 0.0, True) for latency in latencies), worth.Worth.record
+    worth._LINKS.clear()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HETA_SHARD", "auto")
+        patch.setattr(worth, "_measure", lambda peers: next(links))
+        patch.setattr(worth.Worth, "record", lambda self, work, seconds, sent, _: record(self, work, seconds, sent, 0))
         pair, seen = twins_of("gat"), []
-        for seed in range(4):
-            assert_same(pair, *batch(seed=seed))
+        for seed in range(calls):
+            run(pair, *batch(seed=seed))
             seen.append(is_sharded(pair[1]))
-        assert seen == [True, True, pays, pays]
+    return seen
+
+
+def check_sharding_only_where_it_pays():
+    assert choices_on([0.0], 4) == [True] * 4
+    assert choices_on([1e9], 4) == [True, True, False, False]
+    assert choices_on([1e9, 0.0], 8) == [True, True, False, False, False, False, True, True]
     os.environ["HETA_SHARD"] = "never"
     assert relations_run(twins_of("sage")[1], *batch(seed=rank())) == RELATIONS
     os.environ["HETA_SHARD"] = "always"
+
+
+def check_checkpointing_while_the_choice_changes():
+    def run(pair, x, index):
+        for conv in pair:
+            loss_of(checkpoint(conv, leaves(x), index, use_reentrant=False)).backward()
+        assert_close(*map(gradients, pair))
+
+    for way in ("always", "auto"):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("HETA_FUSE", way)
+            assert choices_on([1e9], 4, run)[-2:] == [False, False]
 
 
 def check_other_layers_are_sharded():
@@ -289,6 +309,7 @@ def whole_script():
     check_sparse_gradients_and_recurrent_weights()
     check_thin_gradients()
     check_sharding_only_where_it_pays()
+    check_checkpointing_while_the_choice_changes()
     check_other_layers_are_sharded()
     return check_draws()
 
