@@ -21,7 +21,7 @@ from heta_pyg.partitioning.sample_size import Census, counted_census
 from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.traits import ModelTraits
 from heta_pyg.training.models import ModelSettings, build_model, reads_averages, traits_of
-from heta_pyg.training.problem import Problem, best_census
+from heta_pyg.training.problem import Problem
 from heta_pyg.verbs.partition import planned
 
 
@@ -42,7 +42,7 @@ def show_plans(data: str, given: Mapping[str, Any], ranks: int | None) -> Plan:
     with planned(data, given, None, ranks) as problem:
         if not _print_preamble(problem):
             settings = problem.options.pick(PlanSettings)
-            _compare(problem.plan, settings, problem.traits, ranks, *best_census(problem.task, settings))
+            _compare(problem.plan, settings, problem.traits, ranks, *problem.census)
     return problem.graph_plan
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice, product
+from statistics import fmean
 
 from heta_pyg.data.schema import NodeType
 from heta_pyg.partitioning.estimate import estimate, memory_of, plan_cost, share_of, work_of
@@ -30,10 +31,11 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings, traits: ModelTr
     def memory(part: Part) -> float:
         return memory_of(whole, part, settings)
 
-    mean, limit = work(whole.whole()) / count, settings.max_part_size or fair_part_size(whole, count, settings)
-    parts = _cut_until(whole, count, work, _BAD_IMBALANCE * mean)
+    limit = settings.max_part_size or fair_part_size(whole, count, settings)
+    # The mean is that of the parts as they are. Each cut adds work, so they may never come near the uncut mean.
+    parts = _cut_until(whole, count, work, lambda loads: max(loads) <= _BAD_IMBALANCE * fmean(loads))
     if max(map(memory, parts)) > limit:
-        parts = _cut_until(whole, count, memory, limit)
+        parts = _cut_until(whole, count, memory, lambda sizes: max(sizes) <= limit)
 
     def cost(plan: Plan) -> tuple[float, float]:
         costs = estimate(Placement.of(plan, count), settings, traits, lambda *_: sample)
@@ -47,8 +49,8 @@ def fair_part_size(whole: Plan, count: int, settings: PlanSettings) -> int:
     return max(_ANY_MACHINE_BYTES, int(_BAD_IMBALANCE * memory_of(whole, whole.whole(), settings) / count))
 
 
-def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple[Part, ...]:
-    """Cut the type with the largest pieces once more, until no part is empty or over the limit, or no cut is left."""
+def _cut_until(whole: Plan, count: int, measure: Measure, will_do: Callable[[list[float]], bool]) -> tuple[Part, ...]:
+    """Cut the type with the largest pieces again, until none can be, or no part is empty and the measures will do."""
     held = whole.whole().rows
     sizes = {node_type: measure(_part(whole, {node_type: rows}, 0)) for node_type, rows in held.items()}
     cuts = dict.fromkeys(held, 1)
@@ -60,7 +62,7 @@ def _cut_until(whole: Plan, count: int, measure: Measure, limit: float) -> tuple
         if (
             not cuttable
             or whole.schema.timed is not None
-            or (max(map(measure, parts)) <= limit and _all_work(whole, parts))
+            or (will_do(list(map(measure, parts))) and _all_work(whole, parts))
         ):
             return parts
         cuts[max(cuttable, key=lambda node_type: sizes[node_type] / cuts[node_type])] += 1

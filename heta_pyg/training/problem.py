@@ -49,6 +49,7 @@ class Problem:
         options: Those given, over what the data remembers and the defaults.
         plan: Who holds and computes what in a step, whose layers sample `fanout`.
         graph_plan: How the data's own graph is split. It is `plan`, unless the model reads averages or has no layers.
+        census: What the plan's estimates counted with, and where its counts come from.
         source: What a report calls the data.
         matching: For later data, each node's number in the data that the model was trained on.
         differences: How later data differs from that.
@@ -63,6 +64,7 @@ class Problem:
     plan: Plan
     fanout: tuple[int, ...]
     graph_plan: Plan
+    census: tuple[Census, str]
     source: str = ""
     matching: Matching | None = None
     differences: Sequence[str] = ()
@@ -128,11 +130,12 @@ def _planned(task: Task, options: Options, ranks: int | None) -> Problem:
     whole = whole_plan(schema, task.roots, settings)
     model = build_model(schema, task.roots, task.outputs, options.pick(ModelSettings), asked=dataset.asked)
     traits, fanout = traits_of(model, whole), options.fanout or _NO_NEIGHBORS
-    plan = plan_for(dataset.graph, whole, settings, traits, ranks, best_census(task, settings)[0])
-    return Problem(dataset, options, task, model, traits, plan, fanout, plan)
+    census, basis = _best_census(task, settings)
+    plan = plan_for(dataset.graph, whole, settings, traits, ranks, census)
+    return Problem(dataset, options, task, model, traits, plan, fanout, plan, (census, basis))
 
 
-def best_census(task: Task, settings: PlanSettings) -> tuple[Census, str]:
+def _best_census(task: Task, settings: PlanSettings) -> tuple[Census, str]:
     """The best count of a step's sample that is quick to make, and what it comes from. `--seed` does not change it."""
     graph, is_trained = task.dataset.graph, len(task.splits["train"]) > 0
     if sum(graph.schema.edges.values()) > _SAMPLED_EDGES or not is_whole(graph) or not is_trained or graph.times:
@@ -178,8 +181,10 @@ def _on_averages(dataset: Dataset, options: Options, task: Task, ranks: int | No
     settings = replace(settings, fanout=_NO_NEIGHBORS, metapaths=(), layout=layout)
     whole = whole_plan(averaged, task.roots, settings)
     traits = traits_of(model, whole)
-    plan = plan_for(Graph(averaged, {}, {}), whole, settings, traits, ranks, counted_census(settings))
-    return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, meta_plan(deepest, len(plan.parts)))
+    census = counted_census(settings)
+    plan = plan_for(Graph(averaged, {}, {}), whole, settings, traits, ranks, census)
+    graph_plan = meta_plan(deepest, len(plan.parts))
+    return Problem(dataset, options, task, model, traits, plan, _NO_NEIGHBORS, graph_plan, (census, "counts"))
 
 
 def _open(

@@ -126,6 +126,12 @@ def test_cuts_are_made_only_for_a_reason():
         plan_of(MAG, 2, max_part_size="100MB")
 
 
+@pytest.mark.parametrize("count", [6, 8, 16])
+def test_many_parts_do_not_each_get_a_piece_of_every_type(count):
+    plan = plan_of(MAG, count, layout="source")
+    assert sum(len(part.rows) for part in plan.parts) <= 2 * count
+
+
 def test_ranks_take_the_parts_that_their_machines_have():
     plan = plan_of(MAG, 2, layout="meta")
     assert Placement.on(plan, [0, 0, 2], [[1], [1], [0]]).part_numbers == (1, 1, 0)
