@@ -128,18 +128,14 @@ def take_and_unmap(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return taken
 
 
-def is_mapped_read_only(matrix: np.ndarray) -> bool:
-    mapping = _mapping_of(matrix)
-    return mapping is not None and memoryview(mapping).readonly
-
-
 def copy_and_unmap(out: np.ndarray, matrix: np.ndarray) -> None:
-    """`out[:] = matrix` for one that `is_mapped_read_only`, without holding both whole."""
-    start = 0
+    """`out[:] = matrix`. If that is a read-only map, its pages are given back on the way."""
+    mapping, start = _mapping_of(matrix), 0
     for chunk in row_chunks(matrix):
         out[start : start + len(chunk)] = chunk
         start += len(chunk)
-        _mapping_of(matrix).madvise(mmap.MADV_DONTNEED)
+        if mapping is not None and memoryview(mapping).readonly:
+            mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def _mapping_of(array: Any) -> Any:

@@ -24,7 +24,7 @@ from heta_pyg.data.sparse_matrix import Matrix, SparseMatrix
 from heta_pyg.devices import Move
 from heta_pyg.distributed.ranks import Ranks
 from heta_pyg.errors import HetaError
-from heta_pyg.files import copy_and_unmap, is_mapped_read_only, scratch_matrix, take_and_unmap
+from heta_pyg.files import copy_and_unmap, scratch_matrix, take_and_unmap
 from heta_pyg.kernels.adam import Adam
 from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.kernels.memory import aligned
@@ -241,12 +241,13 @@ class InputStore:
     def _in_memory_if_small(self, matrix: Matrix) -> Matrix:
         """A mapped file has small pages, which slows scattered reads. But the ranks of a local team share those."""
         is_read_in_place = not self.tiered and not self._is_streamed and len(self._owners) == 1
-        if not is_read_in_place or not isinstance(matrix, np.ndarray) or not is_mapped_read_only(matrix):
+        is_mapped = isinstance(matrix, np.ndarray) and not matrix.flags.writeable
+        if not is_read_in_place or not is_mapped:
             return matrix
         if matrix.nbytes > _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available:
             return matrix
         copy = aligned(matrix.shape, matrix.dtype)
-        copy_and_unmap(copy, matrix)
+        copy_and_unmap(copy, np.asarray(matrix))
         return copy
 
     def _sparse_rows(self, node_type: NodeType, ids: np.ndarray) -> SparseRows:

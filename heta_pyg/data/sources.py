@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 from torch_geometric.data import HeteroData
 
 from heta_pyg.data.containers import as_heterodata
@@ -82,10 +83,19 @@ def _read(data: Data, reading: Reading) -> Dataset:
     if path.suffix.lower() in (".yaml", ".yml") or (path / "graph.yaml").is_file():
         return read_tables(path / "graph.yaml" if path.is_dir() else path, reading)
     if path.is_file():
-        return from_heterodata(load_heterodata(path), reading)
+        return _read_saved(path, reading)
     problem = f"is a folder with no {MANIFEST}" if path.is_dir() else "does not exist"
     raise HetaError(
         f"{path} {problem}. DATA is `demo`, a partition folder, a saved HeteroData (.pt), a graph.yaml, "
         f"or one of ogbn-mag, ogbl-biokg, mag240m, igb-het and hgb:NAME with --root. "
         f"`heta init` drafts a graph.yaml for tables."
     )
+
+
+def _read_saved(path: Path, reading: Reading) -> Dataset:
+    """torch maps the file's tensors. Marked read-only like other mapped features, they may be read into memory."""
+    dataset = from_heterodata(load_heterodata(path), reading)
+    for matrix in dataset.graph.features.values():
+        if isinstance(matrix, np.ndarray):
+            matrix.flags.writeable = False
+    return dataset
