@@ -10,7 +10,17 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.csc import offsets, transpose
-from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, no_task_taken, parallel, tasks_of
+from heta_pyg.kernels.jit import (
+    TASKS,
+    balanced_share,
+    even_share,
+    frozen,
+    inlined,
+    no_task_taken,
+    parallel,
+    tasks_for_lists,
+    tasks_of,
+)
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned_copy, prefetch_row, readable, widen
 from heta_pyg.kernels.small import multiply
 from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, store, wide_zeros_for
@@ -70,7 +80,8 @@ def sum_rows(
     """`out[i] = scale[i] * matrix[ids[indptr[i]:indptr[i + 1]]].sum(0)`, and `then` while those are in cache."""
     product = then or Product(out[:0], out[:0])
     lists = readable(matrix), frozen(indptr), frozen(ids), frozen(scale)
-    _sum(no_task_taken(), out, *lists, False, False, product.out, frozen(aligned_copy(product.matrix)))
+    weight = frozen(aligned_copy(product.matrix))
+    _sum(no_task_taken(), tasks_for_lists(indptr), out, *lists, False, False, product.out, weight)
 
 
 def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
@@ -78,7 +89,7 @@ def spread_rows(out: np.ndarray, spread: Spread, add: bool) -> None:
     # Regrouped by source, each row is written once and by one thread.
     by_source, rows = transpose(spread.indptr, spread.ids, len(out))
     lists = readable(spread.grad), frozen(by_source), frozen(rows), frozen(spread.scale)
-    _sum(no_task_taken(), out, *lists, True, add, out[:0], frozen(out[:0]))
+    _sum(no_task_taken(), tasks_for_lists(by_source), out, *lists, True, add, out[:0], frozen(out[:0]))
 
 
 def filled_rows(matrix: np.ndarray) -> np.ndarray:
@@ -112,6 +123,7 @@ def _take(out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, to: np.ndarray) 
 @parallel
 def _sum(
     taken: np.ndarray,
+    tasks: int,
     out: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
@@ -122,7 +134,6 @@ def _sum(
     products: np.ndarray,
     weight: np.ndarray,
 ) -> None:
-    tasks = min(TASKS, 1 + (len(out) + len(ids)) // 2048)
     for thread in prange(len(taken)):
         for task in tasks_of(thread, tasks, taken):
             first, last = balanced_share(indptr, task, tasks)

@@ -92,7 +92,7 @@ class FusedHGT:
         value, value_bias = self._folded(relation[0], _VALUES, conv.v_rel.weight[own])
         offset = F.linear(queries, torch.block_diag(*key_bias))
         by_head = queries.view(-1, conv.heads, channels)
-        return Attention(x, edges, by_head, key.mT, value.mT, offset, bias=value_bias.squeeze(1))
+        return Attention(x, edges, by_head, key, value, offset, bias=value_bias.squeeze(1))
 
     def attend_bundled(self, relations: Sequence[EdgeType], x: Input, queries: Tensor, bundle: Bundle) -> Softmax:
         """A node has few edges in each of these relations, so folding would not pay, and each edge is projected."""
@@ -130,9 +130,9 @@ class FusedHGT:
         return joined.weight[rows], joined.bias[rows]
 
     def _folded(self, node_type: NodeType, which: int, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        """A third followed by a relation's matrices: `[heads, input width, channels]` and `[heads, 1, channels]`."""
+        """A third followed by a relation's matrices: `[heads, channels, input width]` and `[heads, 1, channels]`."""
         (weight, bias), heads = self._third(node_type, which), self.conv.heads
-        return weight.unflatten(0, (heads, -1)).mT @ matrices, bias.view(heads, 1, -1) @ matrices
+        return matrices.mT @ weight.unflatten(0, (heads, -1)), bias.view(heads, 1, -1) @ matrices
 
 
 class HGTLayer(nn.Module):
