@@ -30,7 +30,8 @@ from heta_pyg.kernels.hashing import fill_uniform, key_of
 from heta_pyg.kernels.memory import aligned
 from heta_pyg.partitioning.placement import Placement
 
-_SHARE_OF_FREE_MEMORY = 1 / 16
+# The most that is read into memory of mapped features. A container may have far less than what the machine has free.
+_SHARE_OF_FREE_MEMORY, _MOST_COPIED_BYTES = 1 / 16, 10**9
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class InputStore:
         self._on_several_ranks = [node_type for node_type in self._learned if self._is_on_several_ranks(node_type)]
         self.tables = self._make_tables(scratch if self.tiered and device.type == "cpu" else None)
         held = placement.part(ranks.rank).rows
+        self._room_for_copies = min(_MOST_COPIED_BYTES, _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available)
         self.tiers: dict[str, Tiers] = {}
         self.sparse: dict[str, tuple[SparseMatrix, range]] = {}
         for node_type, rows in held.items():
@@ -242,10 +244,9 @@ class InputStore:
         """A mapped file has small pages, which slows scattered reads. But the ranks of a local team share those."""
         is_read_in_place = not self.tiered and not self._is_streamed and len(self._owners) == 1
         is_mapped = isinstance(matrix, np.ndarray) and not matrix.flags.writeable
-        if not is_read_in_place or not is_mapped:
+        if not is_read_in_place or not is_mapped or matrix.nbytes > self._room_for_copies:
             return matrix
-        if matrix.nbytes > _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available:
-            return matrix
+        self._room_for_copies -= matrix.nbytes
         copy = aligned(matrix.shape, matrix.dtype)
         copy_and_unmap(copy, np.asarray(matrix))
         return copy

@@ -17,17 +17,11 @@ from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken,
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
 from heta_pyg.kernels.small import dots, multiply
 from heta_pyg.kernels.softmax import score_backward, score_list, weigh_list
-from heta_pyg.kernels.vectors import (
-    WIDE_LANES,
-    load,
-    splat,
-    stream,
-    wide_zeros_for,
-)
+from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, stream, wide_zeros_for
 
 # The destinations in a tile, and the edges whose rows are asked for at once.
 _TILE, _STRETCH = 16, 32
-# So many values would not stay in the cache, so they are written past it.
+# A gradient of so many values would not stay in the cache, and is written past it, which spares reading it first.
 _STREAMED_VALUES = 1 << 21
 
 

@@ -62,16 +62,8 @@ def dropout_mask(
 ) -> np.ndarray:
     """`[len(ids), width]`: `kept` where the channel of that node is kept and any `gate` is positive, and else zero."""
     keep = np.empty((len(ids), width), kept.dtype)
-    if gate is not None and gate.shape != keep.shape:
-        raise ValueError(f"Dropout got {len(gate)} rows for {len(ids)} nodes. Give it one for each.")
-    _fill_mask(
-        keep,
-        frozen(ids),
-        np.uint64(min(int(rate * 2**64), 2**64 - 1)),
-        key,
-        kept,
-        frozen(keep[:0] if gate is None else gate),
-    )
+    threshold = np.uint64(min(int(rate * 2**64), 2**64 - 1))
+    _fill_mask(keep, frozen(ids), threshold, key, kept, frozen(keep[:0] if gate is None else gate))
     return keep
 
 

@@ -1,4 +1,7 @@
-"""The softmax over one destination's edges, in four heads at once. `attention.py` describes the arrays."""
+"""The softmax over one destination's edges, in four heads at once, for the kernels of `attention.py`.
+
+`by_row` has each list's denominator, kept weight and maximum, and `by_edge` each edge's weight and its derivative.
+"""
 
 import numpy as np
 

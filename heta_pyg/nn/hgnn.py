@@ -137,10 +137,12 @@ class HGNN(nn.Module):
 
     def _activated(self, h: Tensor, block: Block, node_type: NodeType) -> Tensor:
         """With dropout. A ReLU joins its mask, which spares a pass over the rows in each direction."""
+        rate = self.spec.dropout if self.training else 0
         is_plain = self.activation is F.relu and type(self).dropout is HGNN.dropout
-        if not is_plain or not self.training or not kernels_can_read(h):
+        suits_kernel = kernels_can_read(h) and h.shape[:-1] == (len(block.nodes.get(node_type, ())),)
+        if not (rate and len(h) and is_plain and suits_kernel):
             return self.dropout(self.activation(h), block, node_type)
-        gate, rate = h.detach().numpy(), self.spec.dropout
+        gate = h.detach().numpy()
         return h * _mask(block, node_type, "", h.shape[1], rate, gate.dtype.type(1 / (1 - rate)), gate)
 
     def classify(self, h: Tensor, block: Block) -> Tensor:
