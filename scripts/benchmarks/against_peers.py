@@ -73,10 +73,9 @@ def two_hosts(bench: Bench) -> str:
         shutil.rmtree(path, ignore_errors=True)
     graph = bench.graph()
     bench.parts()  # So that the timed run does not compile kernels.
-    costs = {
-        "`heta partition`": measure([*HETA, "partition", graph, "--parts", 2, "--out", folder]),
-        "DGL's METIS": bench.peer("distdgl", "partition", graph, metis),
-    }
+    command = [*HETA, "partition", graph, "--parts", 2, "--out", folder, "--overwrite"]
+    splits = [measure(command) for _ in range(bench.repeats)]
+    by_metis = bench.peer("distdgl", "partition", graph, metis)
     ours, theirs = [], []
     for _ in range(bench.repeats):
         ours.append(bench.ours_on_hosts(2, "1gbit", folder))
@@ -85,9 +84,12 @@ def two_hosts(bench: Bench) -> str:
     traffic = f"{median(ours, 'link_bytes') / 1e6:.1f} / {median(theirs, 'link_bytes') / 1e6:.1f}"
     header = "our s a step", "DistDGL's s a step", "times as fast", "MB a step, ours / DistDGL's", "ours under bf16"
     bars = {"heta_pyg": median(ours, "seconds"), "DistDGL": median(theirs, "seconds")}
-    own, peer = costs.values()
-    partitioning = [[name, f"{cost['wall']:.1f}", f"{cost['peak'] / 1e9:.2f}"] for name, cost in costs.items()]
-    partitioning.append(["ratio", f"{own['wall'] / peer['wall']:.3f}", f"{own['peak'] / peer['peak']:.2f}"])
+    wall, peak = median(splits, "wall"), median(splits, "peak")
+    partitioning = [
+        ["`heta partition`", spread((run["wall"] for run in splits), 1), f"{peak / 1e9:.2f}"],
+        ["DGL's METIS", f"{by_metis['wall']:.1f}", f"{by_metis['peak'] / 1e9:.2f}"],
+        ["ratio", f"{wall / by_metis['wall']:.3f}", f"{peak / by_metis['peak']:.2f}"],
+    ]
     sections = (
         table(header, [[*_times(ours, theirs), traffic, f"{halved / 1e6:.1f}"]]),
         chart(CHARTS / "two-hosts.svg", "Seconds a step, R-GCN on two hosts at 1 Gbit/s", bars),
