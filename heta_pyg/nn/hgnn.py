@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -142,8 +142,7 @@ class HGNN(nn.Module):
         suits_kernel = kernels_can_read(h) and h.shape[:-1] == (len(block.nodes.get(node_type, ())),)
         if not (rate and len(h) and is_plain and suits_kernel):
             return self.dropout(self.activation(h), block, node_type)
-        gate = h.detach().numpy()
-        return h * _mask(block, node_type, "", h.shape[1], rate, gate.dtype.type(1 / (1 - rate)), gate)
+        return _dropout_on_cpu(h, block, node_type, "", rate, gate=h.detach().numpy())
 
     def classify(self, h: Tensor, block: Block) -> Tensor:
         """The outputs of any task, from the last layer's rows of the target type."""
@@ -163,18 +162,26 @@ class HGNN(nn.Module):
         if not self.training or rate == 0 or not len(h):
             return h
         if h.is_cpu:
-            factor = (np.float64 if h.dtype == torch.float64 else np.float32)(1 / (1 - rate))
-            return h * _mask(block, node_type, name, h.shape[1], rate, factor).to(h.dtype)
+            return _dropout_on_cpu(h, block, node_type, name, rate)
         if (use := (name, rate, h.shape[1])) not in block.masks:
-            masks = {each: _mask(block, each, name, h.shape[1], rate) for each in block.nodes}
+            masks = {
+                t: torch.from_numpy(dropout_mask(ids, h.shape[1], rate, _dropout_key(block, t, name)))
+                for t, ids in block.nodes.items()
+            }
             block.masks[use] = send_together(lambda move: {t: move(keep) for t, keep in masks.items()}, h.device)
         return h * block.masks[use][node_type] * (1 / (1 - rate))
 
 
-def _mask(block: Block, node_type: NodeType, name: str, width: int, rate: float, *values: Any) -> Tensor:
-    """`values` are the last arguments of `dropout_mask`."""
-    key = key_of(*block.key, "dropout", block.layer, node_type, name)
-    return torch.from_numpy(dropout_mask(block.nodes[node_type], width, rate, key, *values))
+def _dropout_on_cpu(
+    h: Tensor, block: Block, node_type: NodeType, name: str, rate: float, gate: np.ndarray | None = None
+) -> Tensor:
+    factor = (np.float64 if h.dtype == torch.float64 else np.float32)(1 / (1 - rate))
+    mask = dropout_mask(block.nodes[node_type], h.shape[1], rate, _dropout_key(block, node_type, name), factor, gate)
+    return h * torch.from_numpy(mask).to(h.dtype)
+
+
+def _dropout_key(block: Block, node_type: NodeType, name: str) -> np.uint64:
+    return key_of(*block.key, "dropout", block.layer, node_type, name)
 
 
 class NoLayers(HGNN):
