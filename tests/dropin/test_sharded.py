@@ -255,11 +255,11 @@ def check_thin_gradients():
 
 def choices_on(latencies, calls, run=assert_same):
     """Whether each call is divided, if the link is found to have these latencies in turn and comparing is free."""
-    links, record = (worth.Link(latency, 0.0, True) for latency in latencies), worth.Worth.record
+    found, measure, record = iter(latencies), worth._measure, worth.Worth.record
     worth._LINKS.clear()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HETA_SHARD", "auto")
-        patch.setattr(worth, "_measure", lambda peers: next(links))
+        patch.setattr(worth, "_measure", lambda peers: worth.Link(next(found), 0.0, measure(peers).sums_alike))
         patch.setattr(worth.Worth, "record", lambda self, work, seconds, sent, _: record(self, work, seconds, sent, 0))
         pair, seen = twins_of("gat"), []
         for seed in range(calls):
