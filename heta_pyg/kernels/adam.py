@@ -10,11 +10,10 @@ from numba import prange
 from heta_pyg.kernels.csc import transpose
 from heta_pyg.kernels.gather import Spread, sum_list
 from heta_pyg.kernels.jit import TASKS, balanced_share, even_share, frozen, inlined, no_task_taken, parallel, tasks_of
-from heta_pyg.kernels.memory import aligned, prefetch_row
+from heta_pyg.kernels.memory import aligned, prefetch_twice
 from heta_pyg.kernels.vectors import LANES, load, splat, sqrt, store, zeros_for
 
-# Of a row and of each moment only the first values are asked for. The processor's own prefetcher brings the rest.
-_ROWS_AHEAD, _VALUES_AHEAD = 8, 64
+_ROWS_AHEAD, _ROWS_AT_ONCE = 16, 8
 
 
 @dataclass(frozen=True)
@@ -78,10 +77,13 @@ def _update_row(thirds: np.ndarray, row: int, grad: np.ndarray, place: int, sett
 
 
 @inlined
-def _prefetch_after(thirds: np.ndarray, ids: np.ndarray, place: int) -> None:
-    row = ids[min(place + _ROWS_AHEAD, len(ids) - 1)]
-    for third in range(3):
-        prefetch_row(thirds, 3 * row + third, min(thirds.shape[1], _VALUES_AHEAD))
+def _prefetch_from(thirds: np.ndarray, ids: np.ndarray, place: int) -> None:
+    if place % _ROWS_AT_ONCE:
+        return
+    for soon in range(place, min(place + _ROWS_AT_ONCE, len(ids))):
+        later = min(soon + _ROWS_AHEAD, len(ids) - 1)
+        for third in range(3):
+            prefetch_twice(thirds, 3 * ids[later] + third, 3 * ids[soon] + third, thirds.shape[1])
 
 
 @parallel
@@ -89,7 +91,7 @@ def _update_some(thirds: np.ndarray, ids: np.ndarray, grad: np.ndarray, settings
     for task in prange(TASKS):
         first, last = even_share(len(ids), task, TASKS)
         for i in range(first, last):
-            _prefetch_after(thirds, ids, i)
+            _prefetch_from(thirds, ids, i)
             _update_row(thirds, ids[i], grad, i, settings)
 
 
@@ -110,7 +112,7 @@ def _sum_and_update(
         for task in tasks_of(thread, TASKS, taken):
             first, last = balanced_share(indptr, task, TASKS)
             for i in range(first, last):
-                _prefetch_after(thirds, ids, i)
+                _prefetch_from(thirds, ids, i)
                 sum_list(sums, task, False, grad, sources, indptr[i], indptr[i + 1], scale, -1)
                 for channel in range(grad.shape[1] if i < len(of_first_rows) else 0):
                     sums[task, channel] += of_first_rows[i, channel]

@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
-from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, readable
+from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_twice, readable
 from heta_pyg.kernels.small import dots, multiply
 from heta_pyg.kernels.softmax import score_backward, score_list, weigh_list
 from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, stream, wide_zeros_for
@@ -146,7 +146,8 @@ def _dots_with_rows(
     for start in range(begin, end, _STRETCH):
         stop = min(start + _STRETCH, end)
         for edge in range(start, stop):
-            prefetch_row(matrix, ids[np.uint64(min(edge + LOOKAHEAD, len(ids) - 1))], vectors.shape[1])
+            later = np.uint64(min(edge + LOOKAHEAD, len(ids) - 1))
+            prefetch_twice(matrix, ids[later], ids[np.uint64(edge)], vectors.shape[1])
         dots(out[start:stop], matrix, ids[start:stop], vectors)
 
 

@@ -61,27 +61,45 @@ def decode_half(builder: Any, bits: Any) -> Any:
     return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), single), single(2.0**112))
 
 
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Start loading the cache line at a byte offset in an array."""
+def _prefetching(locality: int) -> Any:
+    @intrinsic
+    def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+        """Start loading the cache line at a byte offset in an array."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word, pointer = ir.IntType(32), cgutils.voidptr_t
-        start = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, pointer)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # A read of data, into the second-level cache, which can wait for many more lines at once than the first.
-        builder.call(hint, [builder.gep(start, [args[1]]), word(0), word(2), word(1)])
-        return context.get_dummy_value()
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            word, pointer = ir.IntType(32), cgutils.voidptr_t
+            start = builder.bitcast(context.make_array(array)(context, builder, args[0]).data, pointer)
+            kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+            hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            for_reading, of_data = word(0), word(1)
+            builder.call(hint, [builder.gep(start, [args[1]]), for_reading, word(locality), of_data])
+            return context.get_dummy_value()
 
-    return types.void(array, types.int64), emit
+        return types.void(array, types.int64), emit
+
+    return prefetch
+
+
+# The second-level cache can wait for many more lines at once than the first.
+_to_first_cache, _to_second_cache = _prefetching(3), _prefetching(2)
 
 
 @inlined
 def prefetch_row(matrix: np.ndarray, row: int, columns: int) -> None:
     """Start loading the first `columns` values of a row."""
     for offset in range(0, min(columns * matrix.itemsize, _PREFETCH_BYTES), CACHE_LINE):
-        _prefetch(matrix, row * matrix.strides[0] + offset)
+        _to_second_cache(matrix, row * matrix.strides[0] + offset)
+
+
+@inlined
+def prefetch_twice(matrix: np.ndarray, later: int, soon: int, columns: int) -> None:
+    """`prefetch_row` for the row `later`, while the row `soon`, which had its turn before, moves to the first cache.
+
+    For kernels with much to compute for each row. It pays most if they ask for several rows, and then compute those.
+    """
+    for offset in range(0, min(columns * matrix.itemsize, _PREFETCH_BYTES), CACHE_LINE):
+        _to_second_cache(matrix, later * matrix.strides[0] + offset)
+        _to_first_cache(matrix, soon * matrix.strides[0] + offset)
 
 
 @inlined
