@@ -4,8 +4,6 @@ An edge `e` from `j` to `i` scores `leaky_relu(query[i, h] @ key[h] @ matrix[j] 
 in head `h`. So a destination has two vectors as wide as a raw row for each head: its query folded through the key, and
 the weighted sum of its rows. Those would be a step's largest tensors, so they are made a tile at a time, and used while
 they are in the processor's cache. The backward pass makes them again.
-
-The heads are worked on four at a time, and what has a column for each is filled up with zeros to fit.
 """
 
 from typing import NamedTuple
@@ -16,7 +14,7 @@ from numba import prange
 from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_twice, readable
 from heta_pyg.kernels.small import dots, multiply
-from heta_pyg.kernels.softmax import score_backward, score_list, weigh_list
+from heta_pyg.kernels.softmax import filled_up, for_heads, score_backward, score_list, weigh_list
 from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, stream, wide_zeros_for
 
 # The destinations in a tile, and the edges whose rows are asked for at once.
@@ -57,9 +55,9 @@ def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """
     (heads, channels, width), rows, dtype = given.value.shape, len(given.offset), given.query.dtype
     total = aligned((rows, heads, channels), dtype)
-    by_row, by_edge = (_by_head(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
+    by_row, by_edge = (for_heads(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
     tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
-    terms = map(_filled_up, (given.offset, given.of_edges, given.keep))
+    terms = map(filled_up, (given.offset, given.of_edges, given.keep))
     _attend(no_task_taken(), total, by_row, by_edge, tiles, *_operands(given), *terms, given.slope, given.divides)
     return (total, *by_row[..., :heads]), by_edge
 
@@ -76,10 +74,10 @@ def attend_backward(
     of_query = aligned((len(given.query) if to_query else 0, *given.query.shape[1:]), dtype)
     # What all destinations share is summed for each task, and then over the tasks in a fixed order.
     of_key, of_value = (aligned((tasks, *each.shape), dtype) for each in (given.key, given.value))
-    of_offset, of_scores = (_by_head((len(each),), heads, dtype) for each in (given.offset, given.ids))
+    of_offset, of_scores = (for_heads((len(each),), heads, dtype) for each in (given.offset, given.ids))
     of_rows = aligned((len(given.ids) if to_rows else 0, width), dtype)
     tiles = aligned((tasks, 2, _TILE, heads, width), dtype)
-    terms = frozen(grads[0]), *map(_filled_up, (*grads[1:], given.keep)), frozen(by_edge)
+    terms = frozen(grads[0]), *map(filled_up, (*grads[1:], given.keep)), frozen(by_edge)
     results = of_query, of_key, of_value, of_offset, of_scores, of_rows
     _attend_backward(no_task_taken(), *results, tiles, *_operands(given), *terms, given.divides)
     return of_query, of_key.sum(0), of_value.sum(0), of_offset[:, :heads], of_scores[:, :heads], of_rows
@@ -88,16 +86,6 @@ def attend_backward(
 def _operands(given: Given) -> tuple[np.ndarray, ...]:
     weights = aligned_copy(given.key), aligned_copy(given.value)
     return readable(given.matrix), *map(frozen, (given.indptr, given.ids, given.query, *weights))
-
-
-def _by_head(shape: tuple[int, ...], heads: int, dtype: np.dtype) -> np.ndarray:
-    missing = -heads % 4
-    return (np.zeros if missing else np.empty)((*shape, heads + missing), dtype)
-
-
-def _filled_up(by_head: np.ndarray) -> np.ndarray:
-    missing = -by_head.shape[1] % 4
-    return frozen(np.pad(by_head, [(0, 0), (0, missing)]) if missing else by_head)
 
 
 @parallel

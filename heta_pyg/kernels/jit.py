@@ -67,7 +67,7 @@ def kernel_threads() -> int:
 def frozen(array: np.ndarray) -> np.ndarray:
     """A contiguous read-only view. Mapped files are read-only, and this way one compiled kernel serves both kinds."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

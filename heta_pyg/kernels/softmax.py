@@ -1,12 +1,24 @@
-"""The softmax over one destination's edges, in four heads at once, for the kernels of `attention.py`.
+"""The softmax over one destination's edges, in four heads at once, for the kernels of attention.
 
 `by_row` has each list's denominator, kept weight and maximum, and `by_edge` each edge's weight and its derivative.
+What has a column for each head is filled up with zeros to a multiple of four.
 """
 
 import numpy as np
 
-from heta_pyg.kernels.jit import inlined
+from heta_pyg.kernels.jit import frozen, inlined
 from heta_pyg.kernels.vectors import exp, four_zeros_for, if_greater, load, splat, store
+
+
+def for_heads(shape: tuple[int, ...], heads: int, dtype: np.dtype) -> np.ndarray:
+    """A new array, with one more dimension for the heads."""
+    missing = -heads % 4
+    return (np.zeros if missing else np.empty)((*shape, heads + missing), dtype)
+
+
+def filled_up(of_heads: np.ndarray) -> np.ndarray:
+    missing = -of_heads.shape[1] % 4
+    return frozen(np.pad(of_heads, [(0, 0), (0, missing)]) if missing else of_heads)
 
 
 @inlined

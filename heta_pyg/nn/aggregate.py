@@ -57,12 +57,12 @@ def dense(x: Input) -> Tensor:
     return x if isinstance(x, Tensor) else x[:]
 
 
-def projects_first(x: Input, adjacency: Adjacency, channels: int, heads: int = 1) -> bool:
+def projects_first(x: Input, adjacency: Adjacency, channels: int, heads: int = 1, is_fused: bool = False) -> bool:
     """Whether it is less work to project all of `x` than the sums of its rows, of which each head has its own."""
     (rows, width), edges, per_product = x.shape, len(adjacency.indices), channels / _PRODUCTS_FOR_A_READ
     sums_first = width * (edges * (1 + (heads - 1) / 4) + adjacency.num_rows * per_product)
     passes = 3 if isinstance(x, Rows) else 1  # Those are first copied together, and their gradient is written out.
-    products_first = rows * width * (passes + per_product) + edges * channels * heads
+    products_first = rows * width * (passes + per_product) + edges * channels * (1 if is_fused else heads)
     return isinstance(x, SparseRows) or products_first < sums_first
 
 

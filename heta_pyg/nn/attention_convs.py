@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_geometric.nn import GATConv, GATv2Conv, Linear, TransformerConv
 
 from heta_pyg.cache.rows import Input
+from heta_pyg.cache.sparse_rows import SparseRows
+from heta_pyg.data.schema import EdgeType
 from heta_pyg.nn.additive import additive_scores
-from heta_pyg.nn.aggregate import kernels_can_read, one_each, rows_at
+from heta_pyg.nn.aggregate import kernels_can_read, one_each, projects_first, rows_at
 from heta_pyg.nn.attend import Attention, suits_kernel
 from heta_pyg.nn.conv_terms import Fused, OfEdges, plus
 from heta_pyg.nn.linear import linear
@@ -55,9 +57,6 @@ class AttentionConv(Fused):
             return None
         return F.dropout(next(self.conv.parameters()).new_ones(count, self.conv.heads), self.dropout)
 
-    def suits_kernel(self, x: Input, adjacency: Adjacency) -> bool:
-        return suits_kernel(x, adjacency, self.conv.heads * self.conv.out_channels, self.conv.heads)
-
     def _by_head(self, rows: Tensor) -> Tensor:
         return rows.unflatten(0, (self.conv.heads, -1))
 
@@ -66,7 +65,7 @@ class AttentionConv(Fused):
 
 
 class GAT(AttentionConv):
-    """Its attention vectors are folded through the projections, so that they score raw rows."""
+    """Its attention vectors are folded through the projections to score raw rows, unless projecting is less work."""
 
     def __init__(self, conv: GATConv) -> None:
         super().__init__(conv)
@@ -88,21 +87,39 @@ class GAT(AttentionConv):
         return self.conv.heads
 
     def query(self, x_dst: Input) -> Tensor:
-        return linear(x_dst, self._folded(self.conv.att_dst, self.of_destinations).squeeze(1))
+        return linear(x_dst, self.query_weight())
+
+    def query_weight(self) -> Tensor:
+        return self._folded(self.conv.att_dst, self.of_destinations).squeeze(1)
 
     def softmax(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Softmax | Attention:
         conv, of_edges = self.conv, None
         if edges.attributes is not None and len(edges.attributes):
             of_edges = F.linear(edges.attributes, self._folded(conv.att_edge, conv.lin_edge).squeeze(1))
-        if not self.suits_kernel(x, adjacency):
+        if not self.suits_kernel(x):
             values, lists = project_sources([x], [adjacency], [self.of_sources.weight], conv.heads)
             offsets = lists.by_edge(query) if of_edges is None else lists.by_edge(query) + of_edges.T.flatten()
             return lists.softmax(_scores([self], lists, values, offsets), values, edges.keep)
-        key, value = self._folded(conv.att_src, self.of_sources), self._by_head(self.of_sources.weight)
+        if projects_first(x, adjacency, len(self.of_sources.weight), conv.heads, is_fused=True):
+            x, key, value = linear(x, self.of_sources.weight).to(x.dtype), conv.att_src.transpose(0, 1), None
+        else:
+            key, value = self._folded(conv.att_src, self.of_sources), self._by_head(self.of_sources.weight)
         return Attention(x, adjacency, None, key, value, query, conv.negative_slope, None, of_edges, edges.keep)
 
+    def suits_kernel(self, x: Input) -> bool:
+        return kernels_can_read(x) or (isinstance(x, SparseRows) and x.device.type == "cpu")
+
     def _folded(self, attention: Tensor, module: Linear) -> Tensor:
-        return attention.transpose(0, 1) @ self._by_head(module.weight)
+        return torch.bmm(attention.transpose(0, 1), self._by_head(module.weight))
+
+
+def queries_of(convs: Mapping[EdgeType, AttentionConv], x_dst: Input) -> dict[EdgeType, Tensor]:
+    """Each one's query. GAT's is so narrow that reading the rows is all its cost, so those share one product."""
+    gats = [conv for conv in convs.values() if isinstance(conv, GAT)]
+    if len(convs) < 2 or len(gats) < len(convs):
+        return {relation: conv.query(x_dst) for relation, conv in convs.items()}
+    joined = linear(x_dst, torch.cat([conv.query_weight() for conv in gats]))
+    return dict(zip(convs, joined.split([conv.query_width for conv in gats], dim=1), strict=True))
 
 
 def run_together(
@@ -148,10 +165,8 @@ class GATv2(AttentionConv):
         if not kernels_can_read(values):
             lists = Lists([adjacency], [0], conv.heads)
             return lists.softmax(scores.T.flatten(), values.unflatten(1, (conv.heads, -1)), edges.keep)
-        own_channels = self._by_head(values.new_ones(self.query_width).diag_embed())
-        zeros = scores.new_zeros(len(query), conv.heads)
-        no_query, no_key = zeros.new_empty(*zeros.shape, 0), own_channels[:, :0]
-        return Attention(values, adjacency, no_query, no_key, own_channels, zeros, of_edges=scores, keep=edges.keep)
+        no_key, zeros = scores.new_empty(conv.heads, 0, conv.out_channels), scores.new_zeros(len(query), conv.heads)
+        return Attention(values, adjacency, None, no_key, None, zeros, of_edges=scores, keep=edges.keep)
 
 
 class Transformer(AttentionConv):
@@ -176,7 +191,7 @@ class Transformer(AttentionConv):
             weights = [torch.cat([weight, conv.lin_edge.weight], dim=1) for weight in weights]
         (key, value), scale = map(self._by_head, weights), 1 / math.sqrt(conv.out_channels)
         queries, key_bias = query.unflatten(1, (conv.heads, -1)), self._bias_by_head(conv.lin_key)
-        if not self.suits_kernel(x, adjacency):
+        if not suits_kernel(x, adjacency, self.query_width, conv.heads):
             both = zip(weights, (conv.lin_key.bias, conv.lin_value.bias), strict=True)
             keys, values = (linear(x, weight, bias).unflatten(1, (conv.heads, -1)) for weight, bias in both)
             lists = Lists([adjacency], [0], conv.heads)

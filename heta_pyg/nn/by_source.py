@@ -11,7 +11,7 @@ from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
 from heta_pyg.nn.attend import Attention
-from heta_pyg.nn.attention_convs import AttentionConv
+from heta_pyg.nn.attention_convs import AttentionConv, queries_of
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.conv_terms import Fused, OfEdges
 from heta_pyg.nn.fused import fuse
@@ -35,7 +35,7 @@ def start_by_source(
     convs = {relation: _split(shard, relation) for relation in route.holders}
     attention = {relation: conv for relation, conv in convs.items() if isinstance(conv, AttentionConv)}
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
-    queries = route.spread({r: conv.query(own[r[2]]) for r, conv in attention.items() if r[2] in own}, list(attention))
+    queries = route.spread(_queries(attention, own), list(attention))
 
     def softmax(relation: EdgeType, adjacency: Adjacency) -> Softmax | Attention:
         return attention[relation].softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
@@ -64,6 +64,13 @@ def start_by_source(
     staying, leaving = edges.divided(route.stays)
     finish = agg_all.start(route, partials_of(leaving))
     return partial(finish, partials_of(staying), finished, _node_terms(convs, own, agg_all.adds))
+
+
+def _queries(convs: Mapping[EdgeType, AttentionConv], own: Mapping[NodeType, Input]) -> Partials:
+    queries: dict[EdgeType, Tensor] = {}
+    for node_type, rows in own.items():
+        queries |= queries_of({relation: conv for relation, conv in convs.items() if relation[2] == node_type}, rows)
+    return queries
 
 
 def _node_terms(convs: Mapping[EdgeType, Fused], own: Mapping[NodeType, Input], summed: bool) -> Partials:

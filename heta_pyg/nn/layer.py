@@ -13,12 +13,13 @@ from heta_pyg.nn.agg_all import AggAll, Aggregation
 from heta_pyg.nn.aggregate import some_rows
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.by_source import start_by_source
-from heta_pyg.nn.conv_terms import plus
+from heta_pyg.nn.conv_terms import Fused, plus
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.keyed import KeyedModules
 from heta_pyg.nn.linear import Linear
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.spec import ModelSpec
+from heta_pyg.nn.summed import into_same_rows, neighbor_terms
 from heta_pyg.sampling.blocks import Block, Edges
 
 # (relation, (source width, destination width), output width) to a bipartite conv.
@@ -49,16 +50,16 @@ class RelationLayer(nn.Module):
             wait = start_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
             roots, combined = self._root_terms(own), wait()
         else:
-            combined = self.agg_all.on_block(block, self._partials(x, own, block.edges))
+            combined = self.agg_all.on_block(block, self._partials(x, own, block))
             roots = self._root_terms(own)
         return {t: self._update(t, rows, roots.get(t), combined.get(t)) for t, rows in own.items()}
 
     def _root_terms(self, own: Mapping[NodeType, Input]) -> dict[NodeType, Tensor]:
         return {node_type: self.roots[node_type](rows) for node_type, rows in own.items() if node_type in self.roots}
 
-    def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Input], edges: Edges) -> Partials:
+    def _partials(self, x: Mapping[NodeType, Input], own: Mapping[NodeType, Input], block: Block) -> Partials:
         partials: dict[EdgeType, Tensor] = {}
-        one_by_one = []
+        edges, one_by_one = block.edges, []
         for bundle in edges.bundles:
             convs = as_one([fuse(self.shard.convs[r]) for r in bundle.relations]) if self.agg_all.adds else None
             if convs is None:
@@ -67,11 +68,25 @@ class RelationLayer(nn.Module):
             source, _, destination = bundle.relations[0]
             x_dst = own[destination][bundle.rows]
             total = plus(from_neighbors(convs, x[source], x_dst, bundle), from_nodes(convs, x_dst))
-            self._check_width(total, f"The conv of relation {relation_name(bundle.relations[0])!r}")
+            self._checked({bundle.relations[0]: total})
             partials |= self.agg_all.as_one(bundle.relations, total)
-        for relation, partial in self.shard(x, Edges(edges.single, one_by_one), own).items():
-            self._check_width(partial, f"The conv of relation {relation_name(relation)!r}")
-            partials[relation] = partial
+        for group in into_same_rows(self.shard, x, block) if self.agg_all.adds else ():
+            partials |= self._summed(group, x, own, edges)
+        alone = {relation: lists for relation, lists in edges.single.items() if relation not in partials}
+        return partials | self._checked(self.shard(x, Edges(alone, one_by_one), own))
+
+    def _summed(
+        self, convs: Mapping[EdgeType, Fused], x: Mapping[NodeType, Input], own: Mapping[NodeType, Input], edges: Edges
+    ) -> Partials:
+        """The first relation brings the terms of the nodes themselves for all."""
+        first = next(iter(convs))
+        x_dst = some_rows(own[first[2]], edges[first].rows)
+        terms = self._checked(neighbor_terms(convs, x, x_dst, edges))
+        return terms | {first: plus(terms[first], from_nodes(list(convs.values()), x_dst))}
+
+    def _checked(self, partials: dict[EdgeType, Tensor]) -> dict[EdgeType, Tensor]:
+        for relation, out in partials.items():
+            self._check_width(out, f"The conv of relation {relation_name(relation)!r}")
         return partials
 
     def _update(self, node_type: NodeType, rows: Input, root: Tensor | None, combined: Tensor | None) -> Tensor:

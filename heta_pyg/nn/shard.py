@@ -65,7 +65,7 @@ class RelationShard(nn.Module):
                 partials[relation] = conv((x, x_dst), edges)
             elif (fused := fuse(conv)) is None:
                 partials[relation] = _run_as_it_is(conv, x, x_dst[edges.rows], edges, relation[0] == relation[2])
-            elif isinstance(fused, GAT) and fused.settings and not fused.root and not fused.suits_kernel(x, edges):
+            elif isinstance(fused, GAT) and fused.settings and not fused.root and not fused.suits_kernel(x):
                 together.setdefault((fused.settings, fused.bias is None), []).append((relation, fused, x, x_dst, edges))
             else:
                 partials[relation] = fused(x, some_rows(x_dst, edges.rows), edges)

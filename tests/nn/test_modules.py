@@ -120,6 +120,32 @@ def test_the_attention_kernel_equals_torch_for_any_shape(heads, width, channels,
     assert_close(found, list(torch.autograd.grad(expected.sin().sum(), [x, *inputs])))
 
 
+@given(
+    heads=st.integers(1, 9),
+    channels=st.sampled_from([1, 5, 16, 32, 83]),
+    count=st.sampled_from([0, 1, 4, 300]),
+    depth=st.sampled_from([0, 1]),
+    in_pieces=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_attention_over_projected_rows_equals_torch_for_any_shape(heads, channels, count, depth, in_pieces, dtype):
+    torch.manual_seed(heads * channels)
+    indptr = F.pad(torch.randint(7 if count > 4 else 90, (count,)).cumsum(0), (1, 0))
+    edges = Adjacency(indptr, torch.randint(20, (indptr[-1],)))
+    shapes = (23, heads * channels), (heads, depth, channels), (count, heads), (indptr[-1], heads)
+    x, key, offset, of_edges = inputs = [(torch.randn(shape, dtype=dtype) / 3).requires_grad_() for shape in shapes]
+    keep = torch.randint(3, (indptr[-1], heads), dtype=dtype)
+    attention = Attention(x, edges, None, key, None, offset, 0.2, of_edges=of_edges, keep=keep)
+    actual = Softmax.unpack(attention.pack()).result() if in_pieces else attention.result()
+    values, owners = x.view(23, heads, channels)[edges.indices], edges.destinations()
+    scores = torch.einsum("ehc,hdc->eh", values, key) + offset[owners] + of_edges
+    weights = softmax(F.leaky_relu(scores, 0.2), owners, num_nodes=count) * keep
+    expected = torch.zeros_like(actual).index_add(0, owners, weights.unsqueeze(2) * values)
+    close = {"rtol": 1e-4, "atol": 1e-4} if dtype == torch.float32 else {}
+    assert_close(actual, expected, **close)
+    assert_close(*(torch.autograd.grad(out.sin().sum(), inputs) for out in (actual, expected)), **close)
+
+
 @pytest.mark.parametrize("heads", [3, 4])
 @pytest.mark.parametrize("with_queries", [False, True])
 def test_attention_over_more_edges_than_the_cache_holds_equals_torch(heads, with_queries):
