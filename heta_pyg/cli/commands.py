@@ -13,6 +13,7 @@ from heta_pyg import __version__
 from heta_pyg.cli import parameters as p
 from heta_pyg.cli.drafting import init
 from heta_pyg.cli.process import import_libraries, keep_freed_memory
+from heta_pyg.distributed.cores import keep_to_own_cores
 from heta_pyg.distributed.launch import is_local_rank, run_local_ranks
 from heta_pyg.errors import HetaError
 from heta_pyg.options import OPTION_NAMES, make_options
@@ -264,8 +265,9 @@ def _given(context: typer.Context) -> dict[str, Any]:
 
 
 def _become_ranks(context: typer.Context, ranks: int | None) -> None:
-    """With `--ranks`, run this same command in that many processes and exit."""
+    """With `--ranks`, run this same command in that many processes and exit. A rank takes its cores and goes on."""
     if is_local_rank() or ranks in (None, 1):
+        keep_to_own_cores()
         return
     if "WORLD_SIZE" in os.environ:
         raise HetaError("torchrun has already started the ranks. Leave out --ranks, and use its --nproc-per-node.")

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import psutil
 
+from heta_pyg.distributed.cores import share_of, usable_cores
 from heta_pyg.errors import HetaError
 
 RENDEZVOUS_FILE = "HETA_RENDEZVOUS_FILE"
@@ -23,10 +24,6 @@ _GRACE_SECONDS = 2.0
 
 def is_local_rank() -> bool:
     return RENDEZVOUS_FILE in os.environ
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_local_ranks(arguments: Sequence[str], count: int) -> int:
@@ -85,9 +82,8 @@ def exit_with_supervisor() -> None:
 
 
 def _environment(rank: int, count: int, folder: Path) -> dict[str, str]:
-    cores = usable_cores()
     return {
-        "OMP_NUM_THREADS": str(max(1, (cores + count - 1 - rank) // count)),
+        "OMP_NUM_THREADS": str(max(1, len(share_of(usable_cores(), rank, count)))),
         **os.environ,
         **dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)),
         **dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(count)),

@@ -142,6 +142,16 @@ def test_local_ranks_listen_on_the_loopback_only_and_end_with_their_supervisor(g
         process.kill()
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+def test_local_ranks_keep_to_their_own_cores(graph, tmp_path):
+    command = [sys.executable, *train(graph, tmp_path, "--ranks", 2, "--max-steps", 10**7)]
+    with started((command, {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"})) as (process,):
+        wait_for(lambda: has_steps(tmp_path))
+        first, second = (os.sched_getaffinity(rank.pid) for rank in psutil.Process(process.pid).children())
+        process.kill()
+    assert sorted([*first, *second]) == sorted(os.sched_getaffinity(0))
+
+
 def test_ctrl_c_saves_local_ranks(graph, tmp_path):
     command = [sys.executable, *train(graph, tmp_path, "--ranks", 2, "--max-steps", 10**7)]
     with started((command, os.environ)) as (process,):
