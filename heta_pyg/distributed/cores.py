@@ -6,6 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 _TOPOLOGY = "/sys/devices/system/cpu/cpu{core}/topology/{name}"
+# A tenth of the usual share of a busy core. With less, other programs on the machine could starve the thread.
+_NICENESS = 10
+_BEFORE_BINDING: list[int] = []
 
 
 def usable_cores() -> list[int]:
@@ -24,7 +27,7 @@ def share_of(cores: Sequence[int], rank: int, count: int) -> Sequence[int]:
 def keep_to_own_cores() -> None:
     """Bind this local rank, and the threads that it starts from now on, if the ranks' threads take all the cores.
 
-    Unbound, a rank's threads for sampling and sending wake up on any core, where they hold up another rank. With cores
+    Unbound, a rank's threads for sending wake up on any core, where they hold up another rank. With cores
     to spare, or too few, the system places them better than we could.
     """
     given = [os.environ.get(name, "") for name in ("LOCAL_RANK", "LOCAL_WORLD_SIZE", "OMP_NUM_THREADS")]
@@ -34,6 +37,15 @@ def keep_to_own_cores() -> None:
     if rank < count <= len(cores := usable_cores()) and len(own := share_of(cores, rank, count)) == threads:
         with suppress(OSError):  # Some sandboxes forbid it, which only costs speed.
             os.sched_setaffinity(0, own)
+            _BEFORE_BINDING[:] = cores
+
+
+def use_idle_time() -> None:
+    """In a bound rank, let this thread run on any core, behind the others. The ranks are never quite even."""
+    if _BEFORE_BINDING:
+        with suppress(OSError):
+            os.sched_setaffinity(0, _BEFORE_BINDING)
+            os.nice(_NICENESS)  # Linux keeps both for each thread.
 
 
 def _place(core: int, name: str) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from heta_pyg.distributed.ranks import CPU, Message, Ranks
+from heta_pyg.distributed.ranks import CPU, Message, Ranks, room_for_gradients
 
 
 class Exchanges:
@@ -48,14 +48,14 @@ class Exchanges:
         if self.ranks.size == 1 or not torch.is_grad_enabled():
             return None
         token = torch.zeros((), device=self.device, requires_grad=True) if self._token is None else self._token
-        trip = _Trip(self.ranks, self.device, overlaps)
+        trip = _Trip(self.ranks, self.device, overlaps, messages)
         self._token = _Send.apply(trip, token, *(tensor for message in messages for tensor in message))
         return trip
 
     def _arrived(self, trip: "_Trip | None", received: list[Message]) -> list[Message]:
         if trip is None:
             return received
-        own = self.ranks.rank
+        own, trip.room_out = self.ranks.rank, list(map(room_for_gradients, received))
         arrived = [None if p == own else tensor for p, message in enumerate(received) for tensor in message]
         self._token, *connected = _Receive.apply(trip, arrived, self._token)
         messages = _split(connected, self.ranks.size)
@@ -66,13 +66,19 @@ class Exchanges:
 class _Trip:
     """The way back of one collective's gradients."""
 
-    def __init__(self, ranks: Ranks, device: torch.device, overlaps: bool) -> None:
+    def __init__(self, ranks: Ranks, device: torch.device, overlaps: bool, sent: Sequence[Message]) -> None:
         self._ranks, self._device, self._overlaps = ranks, device, overlaps
+        self.room_in, self.room_out = list(map(room_for_gradients, sent)), list[int]()
         self._waits: list[Callable[[], list[Message]]] = []
 
     def start(self, grads: Message) -> None:
-        both = _split(grads, self._ranks.size), self._device
-        self._waits.append(self._ranks.start_route(*both) if self._overlaps else partial(self._ranks.route, *both))
+        ranks, messages = self._ranks, _split(grads, self._ranks.size)
+        if not self._overlaps:
+            self._waits.append(partial(ranks.route, messages, self._device))
+        elif self._device.type == "cpu":
+            self._waits.append(ranks.start_within(messages, self.room_out, self.room_in))
+        else:
+            self._waits.append(ranks.start_route(messages, self._device))
 
     def finish(self) -> Message:
         return [grad for message in self._waits.pop()() for grad in message]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -47,12 +48,12 @@ class Ranks:
         if self.size == 1:
             return tensor
         carried = tensor.to(self._carrier(tensor.device))
-        with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
-            if self.size == 2 and carried.is_cpu:  # A swap sends as much as Gloo's ring, in one round trip.
-                theirs, sizes = torch.empty_like(carried), [tensor.numel() * (peer != self.rank) for peer in range(2)]
-                self._all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)
-                carried += theirs
-            else:
+        if self.size == 2 and carried.is_cpu:  # A swap sends as much as Gloo's ring, in one round trip.
+            theirs, sizes = torch.empty_like(carried), [tensor.numel() * (peer != self.rank) for peer in range(2)]
+            self._start_all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)()
+            carried += theirs
+        else:
+            with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
                 dist.all_reduce(carried, group=self._group_for(carried))
         return tensor.copy_(carried)
 
@@ -62,30 +63,12 @@ class Ranks:
             return [message]
         headers = [header.tolist() for header in self._all_gather(_header(message))]
         longest = max(map(_length, headers))
-        payloads = self._all_gather(_pack(message, longest, device).to(self._carrier(device)))
+        payloads = self._all_gather(_pack([message], [longest], device).to(self._carrier(device)))
         return [message if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)]
 
     def route(self, messages: Sequence[Message], device: torch.device = CPU) -> list[Message]:
         """Send `messages[p]` to rank `p` by `all_to_all_single`, and return what each rank sent here."""
-        if self.size == 1:
-            return list(messages)
-        outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
-        sent = torch.stack([_header(message) for message in outgoing])
-        received, sizes_out = torch.empty_like(sent), list(map(_length, sent.tolist()))
-        # Packed first, so that a rank which is early has done it by the time that the last one comes.
-        payload = _pack([tensor for message in outgoing for tensor in message], sum(sizes_out), device)
-        payload = payload.to(self._carrier(device))
-        with self._sending(sent[1:].nbytes):
-            self._all_to_all(received, sent, [], [])
-        headers = received.tolist()
-        sizes_in = list(map(_length, headers))
-        arrived = payload.new_empty(sum(sizes_in))
-        with self._sending(payload.nbytes):
-            self._all_to_all(arrived, payload, sizes_in, sizes_out)
-        payloads = arrived.split(sizes_in)
-        return [
-            messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
-        ]
+        return list(messages) if self.size == 1 else self._send_headers(messages, device)()
 
     def start_route(self, messages: Sequence[Message], device: torch.device) -> Callable[[], list[Message]]:
         """`route` on another thread. Call the result to wait for it, and make no other collective before that.
@@ -93,9 +76,55 @@ class Ranks:
         A device's collectives belong to the caller's stream, so those are made at once.
         """
         if self.size > 1 and device.type == "cpu":
-            return self._courier.submit(self.route, messages, device).result
+            return self._courier.submit(self._send_headers(messages, device)).result
         received = self.route(messages, device)
         return lambda: received
+
+    def start_within(
+        self, messages: Sequence[Message], room_out: Sequence[int], room_in: Sequence[int]
+    ) -> Callable[[], list[Message]]:
+        """`start_route` on the CPU in one round trip, where both ends agree on the room for each message.
+
+        That many bytes travel, however few are used.
+        """
+        parcels = [[] if p == self.rank else [_header(message), *message] for p, message in enumerate(messages)]
+        header = _header(messages[self.rank])
+        start = _aligned(header.nbytes)
+        sizes_out, sizes_in = (
+            [0 if p == self.rank else start + size for p, size in enumerate(room)] for room in (room_out, room_in)
+        )
+        arrived = torch.empty(sum(sizes_in), dtype=torch.uint8)
+        wait = self._start_all_to_all(arrived, _pack(parcels, sizes_out, CPU), sizes_in, sizes_out)
+
+        def opened(parcel: Tensor) -> Message:
+            return _unpack(parcel[: header.nbytes].view(header.dtype).view_as(header).tolist(), parcel[start:])
+
+        def finish() -> list[Message]:
+            wait()
+            return [messages[p] if p == self.rank else opened(each) for p, each in enumerate(arrived.split(sizes_in))]
+
+        return finish
+
+    def _send_headers(self, messages: Sequence[Message], device: torch.device) -> Callable[[], list[Message]]:
+        """The first half of `route`, which waits for nobody. The result is the second."""
+        outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
+        sent = torch.stack([_header(message) for message in outgoing])
+        received, sizes_out = torch.empty_like(sent), list(map(_length, sent.tolist()))
+        payload = _pack(outgoing, sizes_out, device).to(self._carrier(device))
+        wait = self._start_all_to_all(received, sent, [], [])
+
+        def finish() -> list[Message]:
+            wait()
+            headers = received.tolist()
+            sizes_in = list(map(_length, headers))
+            arrived = payload.new_empty(sum(sizes_in))
+            self._start_all_to_all(arrived, payload, sizes_in, sizes_out)()
+            payloads = arrived.split(sizes_in)
+            return [
+                messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
+            ]
+
+        return finish
 
     @cached_property
     def _courier(self) -> ThreadPoolExecutor:
@@ -127,8 +156,18 @@ class Ranks:
     def _group_for(self, tensor: Tensor) -> Any:
         return host_group_of(self.group) if tensor.is_cpu else self.group
 
-    def _all_to_all(self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]) -> None:
-        self._group_for(sent).alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions()).wait()
+    def _start_all_to_all(
+        self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]
+    ) -> Callable[[], None]:
+        """With no sizes, each rank gets a row. Call the result to wait."""
+        with self._sending(sent.nbytes if sizes_out else sent[1:].nbytes):
+            work = self._group_for(sent).alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions())
+
+        def wait() -> None:
+            with self._sending(0):
+                work.wait()
+
+        return wait
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]
@@ -161,6 +200,12 @@ def cause_of(error: Exception) -> str:
     return " ".join(re.sub(r"^\[\S+:\d+\] ", "", text).split())[:_LONGEST_CAUSE]
 
 
+def room_for_gradients(message: Message) -> int:
+    """In bytes."""
+    has_gradient = (t for t in message if t is not None and (t.is_floating_point() or t.is_complex()))
+    return sum(_aligned(tensor.nbytes) for tensor in has_gradient)
+
+
 def _header(message: Message) -> Tensor:
     """A row for each tensor: the number of its type (-1 for None), then its shape, filled up with -1."""
     rows = [[] if tensor is None else [_DTYPES.index(tensor.dtype), *tensor.shape] for tensor in message]
@@ -183,14 +228,15 @@ def _length(header: list[list[int]]) -> int:
     return sum(_aligned(_describe(row)[2]) for row in header if row[0] >= 0)
 
 
-def _pack(message: Message, length: int, device: torch.device) -> Tensor:
+def _pack(messages: Sequence[Message], lengths: Sequence[int], device: torch.device) -> Tensor:
     # Zeros, so that no padding carries old memory to other machines.
-    is_padded = length > sum(tensor.nbytes for tensor in message if tensor is not None)
-    payload, start = (torch.zeros if is_padded else torch.empty)(length, dtype=torch.uint8, device=device), 0
-    for tensor in message:
-        if tensor is not None and tensor.numel():
-            payload[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())
-            start += _aligned(tensor.nbytes)
+    is_padded = sum(lengths) > sum(tensor.nbytes for message in messages for tensor in message if tensor is not None)
+    payload = (torch.zeros if is_padded else torch.empty)(sum(lengths), dtype=torch.uint8, device=device)
+    for message, start in zip(messages, accumulate(lengths, initial=0), strict=False):
+        for tensor in message:
+            if tensor is not None and tensor.numel():
+                payload[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape).copy_(tensor.detach())
+                start += _aligned(tensor.nbytes)
     return payload
 
 

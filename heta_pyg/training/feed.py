@@ -12,6 +12,7 @@ import numpy as np
 from heta_pyg.cache.store import InputStore, Request
 from heta_pyg.data.schema import NodeIds
 from heta_pyg.devices import Move, Uplink, send_together
+from heta_pyg.distributed.cores import use_idle_time
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.nn.batch import Sample
 from heta_pyg.sampling.blocks import Block
@@ -53,7 +54,7 @@ class Feed:
     def __init__(self, sampler: Sampler, store: InputStore, stages: Stages, takes_latest: bool) -> None:
         self.sampler, self.store, self.stages, self.takes_latest = sampler, store, stages, takes_latest
         is_ahead = store.device.type != "cpu" or store.ranks.size > 1
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="heta-sampler") if is_ahead else None
+        self._thread = ThreadPoolExecutor(1, "heta-sampler", use_idle_time) if is_ahead else None
         self._uplink = Uplink(store.device)
 
     def with_sampler(self, sampler: Sampler) -> "Feed":
