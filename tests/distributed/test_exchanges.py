@@ -1,7 +1,5 @@
 """Collectives that overlap with other work."""
 
-import threading
-
 import torch
 import torch.distributed as dist
 
@@ -11,22 +9,18 @@ from tests.support.processes import run_ranks
 
 
 def swap_while_working():
-    """No exchange can end before the work beside it has been done, so without overlap this would never end."""
-    ranks, worked = Ranks(dist.group.WORLD), threading.Semaphore(0)
-    route = ranks.route
-
-    def after_the_work(*arguments):
-        assert worked.acquire(timeout=20)
-        return route(*arguments)
-
-    ranks.route, exchanges = after_the_work, Exchanges(ranks)
+    """In each pass rank 1 begins only once rank 0 has done the work beside its exchange, which needs the overlap."""
+    ranks, store = Ranks(dist.group.WORLD), dist.group.WORLD.get_group_store()
+    exchanges = Exchanges(ranks)
     x = torch.tensor([2.0 + ranks.rank], requires_grad=True)
+    store.wait(["forward"] * ranks.rank)
     wait = exchanges.start_route([[None if peer == ranks.rank else 10 * x] for peer in range(2)])
     square = x * x
-    square.register_hook(lambda _: worked.release())
-    worked.release()
+    square.register_hook(lambda _: store.set("backward", ""))
+    store.set("forward", "")
     (theirs,) = wait()[1 - ranks.rank]
     (result,) = exchanges.finish(square * theirs)
+    store.wait(["backward"] * ranks.rank)
     result.backward()
     return result.item(), x.grad.item()
 
@@ -34,3 +28,19 @@ def swap_while_working():
 def test_both_passes_work_while_their_messages_travel():
     # The whole loss is 10 (a * a * b + b * b * a), at a = 2 and b = 3.
     assert run_ranks(2, swap_while_working) == [(120, 210), (180, 160)]
+
+
+def use_some_of_what_arrives():
+    ranks = Ranks(dist.group.WORLD)
+    exchanges = Exchanges(ranks)
+    unused, odd = torch.ones(5, requires_grad=True), torch.ones(3, ranks.rank + 1).bfloat16().requires_grad_()
+    message = [unused, torch.arange(3), None, odd]
+    arrived = exchanges.start_route([[None] * 4 if peer == ranks.rank else message for peer in range(3)])()
+    total = sum((ranks.rank + 1) * theirs.sum() for *_, theirs in arrived if theirs is not None)
+    exchanges.finish(total)[0].backward()
+    return unused.grad, odd.grad.tolist()
+
+
+def test_gradients_come_back_whatever_their_size_and_none_for_what_nobody_used():
+    expected = [(None, [[6 - number] * number] * 3) for number in (1, 2, 3)]
+    assert run_ranks(3, use_some_of_what_arrives) == expected
