@@ -27,8 +27,8 @@ def share_of(cores: Sequence[int], rank: int, count: int) -> Sequence[int]:
 def keep_to_own_cores() -> None:
     """Bind this local rank, and the threads that it starts from now on, if the ranks' threads take all the cores.
 
-    Unbound, a rank's threads for sending wake up on any core, where they hold up another rank. With cores
-    to spare, or too few, the system places them better than we could.
+    Unbound, a rank's threads for sending wake up on any core, where they hold up another rank. With cores to spare, or
+    too few, the system places them better than we could.
     """
     given = [os.environ.get(name, "") for name in ("LOCAL_RANK", "LOCAL_WORLD_SIZE", "OMP_NUM_THREADS")]
     if not hasattr(os, "sched_setaffinity") or not all(map(str.isdecimal, given)):
