@@ -12,7 +12,7 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
-from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_row, prefetch_twice, readable
+from heta_pyg.kernels.memory import LOOKAHEAD, aligned, aligned_copy, prefetch_twice, readable
 from heta_pyg.kernels.small import dots, multiply
 from heta_pyg.kernels.softmax import filled_up, for_heads, score_backward, score_list, weigh_list
 from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, stream, wide_zeros_for
@@ -21,8 +21,6 @@ from heta_pyg.kernels.vectors import WIDE_LANES, load, splat, stream, wide_zeros
 _TILE, _STRETCH = 16, 32
 # A gradient of so many values would not stay in the cache, and is written past it, which spares reading it first.
 _STREAMED_VALUES = 1 << 21
-# In bytes: the longest row that is slow to gather for its size, and a matrix that is quick to gather from.
-_LONGEST_COPY, _CACHED_BYTES = 512, 1 << 27
 
 
 class Given(NamedTuple):
@@ -48,18 +46,8 @@ class Given(NamedTuple):
     divides: bool
 
 
-def room_for_copies(given: Given) -> np.ndarray | None:
-    """For each edge's row, where keeping those for the backward pass was measured to beat gathering them again."""
-    matrix, edges, width = given.matrix, len(given.ids), given.value.shape[2]
-    is_short = width % WIDE_LANES == 0 and width * matrix.itemsize <= _LONGEST_COPY
-    is_scattered = matrix.nbytes > _CACHED_BYTES and edges * width >= _STREAMED_VALUES and edges < len(matrix)
-    if is_short and is_scattered and matrix.dtype == given.value.dtype and not len(given.query):
-        return aligned((edges, width), matrix.dtype)
-    return None
-
-
-def attend(given: Given, copies: np.ndarray | None = None) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Weigh each destination's rows and project them by `value`. `copies` gets each edge's row.
+def attend(given: Given) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Weigh each destination's rows and project them by `value`.
 
     Returns:
         The total `[rows, heads, channels]`, and as `[rows, heads]` the weights' sum, that after `keep`, and the
@@ -70,8 +58,7 @@ def attend(given: Given, copies: np.ndarray | None = None) -> tuple[tuple[np.nda
     by_row, by_edge = (for_heads(shape, heads, dtype) for shape in ((3, rows), (2, len(given.ids))))
     tiles = aligned((tasks_for_lists(given.indptr), _TILE, heads, width), dtype)
     terms = map(filled_up, (given.offset, given.of_edges, given.keep))
-    results = total, by_row, by_edge, np.empty((0, width), dtype) if copies is None else copies
-    _attend(no_task_taken(), *results, tiles, *_operands(given), *terms, given.slope, given.divides)
+    _attend(no_task_taken(), total, by_row, by_edge, tiles, *_operands(given), *terms, given.slope, given.divides)
     return (total, *by_row[..., :heads]), by_edge
 
 
@@ -107,7 +94,6 @@ def _attend(
     total: np.ndarray,
     by_row: np.ndarray,
     by_edge: np.ndarray,
-    copies: np.ndarray,
     tiles: np.ndarray,
     matrix: np.ndarray,
     indptr: np.ndarray,
@@ -132,7 +118,7 @@ def _attend(
                     _multiply_heads(tile[: stop - start], query[start:stop], key)
                 for i in range(start, stop):
                     begin, end, vectors = indptr[i], indptr[i + 1], tile[i - start]
-                    _dots_with_rows(by_edge[0], copies, matrix, ids, begin, end, vectors if has_queries else key[:, 0])
+                    _dots_with_rows(by_edge[0], matrix, ids, begin, end, vectors if has_queries else key[:, 0])
                     for head in range(0, heads, 4):
                         score_list(by_row, by_edge, i, head, begin, end, offset, of_edges, slope)
                         weigh_list(by_row, by_edge, i, head, begin, end, keep, divides)
@@ -143,18 +129,13 @@ def _attend(
 
 @inlined
 def _dots_with_rows(
-    out: np.ndarray, copies: np.ndarray, matrix: np.ndarray, ids: np.ndarray, begin: int, end: int, vectors: np.ndarray
+    out: np.ndarray, matrix: np.ndarray, ids: np.ndarray, begin: int, end: int, vectors: np.ndarray
 ) -> None:
     for start in range(begin, end, _STRETCH):
         stop = min(start + _STRETCH, end)
         for edge in range(start, stop):
             row, later = ids[np.uint64(edge)], ids[np.uint64(min(edge + LOOKAHEAD, len(ids) - 1))]
-            if not len(copies):
-                prefetch_twice(matrix, later, row, vectors.shape[1])
-                continue
-            prefetch_row(matrix, later, vectors.shape[1])
-            for column in range(0, copies.shape[1], WIDE_LANES):
-                stream(copies, edge, column, load(matrix, row, column, wide_zeros_for(copies)))
+            prefetch_twice(matrix, later, row, vectors.shape[1])
         dots(out[start:stop], matrix, ids[start:stop], vectors)
 
 
@@ -201,7 +182,7 @@ def _attend_backward(
                     _multiply_heads(folded[: stop - start], query[start:stop], key)
                 for i in range(start, stop):
                     begin, end, own_sums, own_folded = indptr[i], indptr[i + 1], sums[i - start], folded[i - start]
-                    _dots_with_rows(of_scores, of_rows[:0], matrix, ids, begin, end, own_sums)
+                    _dots_with_rows(of_scores, matrix, ids, begin, end, own_sums)
                     for head in range(0, heads, 4):
                         score_backward(
                             of_scores, of_offset, i, head, begin, end, of_denominator, of_kept, keep, by_edge, divides

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -60,7 +59,7 @@ class Attention:
         x, settings = self.x, (self.adjacency, self.slope, divides)
         tensors = self.query, self.key, self.value, self.offset, self.of_edges, self.keep
         weights = [None if tensor is None else tensor.to(x.dtype) for tensor in tensors]
-        *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, *settings, torch.is_grad_enabled())
+        *sums, maximum = _Attend.apply(anchor_of(x), *weights, x, *settings)
         if isinstance(x, Tensor):
             sums = list(with_higher_derivatives(sums, partial(_edge_by_edge, *settings), x, *weights))
         total, denominator, kept = sums
@@ -117,20 +116,13 @@ class _Attend(torch.autograd.Function):
         adjacency: Adjacency,
         slope: float,
         divides: bool,
-        is_training: bool,
     ) -> tuple[Tensor, ...]:
         matrix, ids = locate(x, adjacency.indices)
         queries = key.new_empty(0, *key.shape[:2]) if query is None else query
         weights = queries.numpy(), key.numpy(), (key[:0] if value is None else value).numpy(), offset.numpy()
         terms, kept = ((offset[:0] if tensor is None else tensor).numpy() for tensor in (of_edges, keep))
         ctx.given = attention.Given(matrix, adjacency.indptr.numpy(), ids, *weights, terms, kept, slope, divides)
-        if value is None:
-            outputs, ctx.by_edge = by_head.attend(ctx.given)
-        else:
-            copies = attention.room_for_copies(ctx.given) if is_training and isinstance(x, Rows) else None
-            outputs, ctx.by_edge = attention.attend(ctx.given, copies)
-            if copies is not None:
-                ctx.given = ctx.given._replace(matrix=copies, ids=np.arange(len(copies)))
+        outputs, ctx.by_edge = (by_head if value is None else attention).attend(ctx.given)
         ctx.rows, ctx.shape, ctx.sources = x if isinstance(x, Rows) else None, x.shape, adjacency.indices.numpy()
         ctx.save_for_backward(value, key, query, anchor)  # So that autograd notices if one is changed in place.
         results = tuple(map(torch.from_numpy, outputs))
@@ -142,7 +134,7 @@ class _Attend(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad_total: Tensor | None, *of_rows: Tensor | None) -> Any:
         if grad_total is None:  # The other sums are used only with it.
-            return (None,) * 12
+            return (None,) * 11
         value, key, *_ = ctx.saved_tensors
         to_x, to_query = ctx.needs_input_grad[:2]
         zeros = key.new_zeros(grad_total.shape[:2])
@@ -154,4 +146,4 @@ class _Attend(torch.autograd.Function):
             *grads, grad_edges = attention.attend_backward(ctx.given, ctx.by_edge, given, to_query, to_x)
             grad_x = hand_back(Spread.one_each(grad_edges, ctx.sources), ctx.rows, ctx.shape) if to_x else None
         wanted = zip(grads, ctx.needs_input_grad[1:], strict=False)
-        return grad_x, *(torch.from_numpy(grad) if needed else None for grad, needed in wanted), *(None,) * 6
+        return grad_x, *(torch.from_numpy(grad) if needed else None for grad, needed in wanted), *(None,) * 5

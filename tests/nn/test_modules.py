@@ -14,7 +14,6 @@ from torch_geometric.utils import softmax
 
 from heta_pyg import HGNN, AggAll, Engine, HetaError, ModelSpec, RelationShard, partition
 from heta_pyg.cache.rows import Rows
-from heta_pyg.kernels import attention as attention_kernels
 from heta_pyg.kernels.attention import _STREAMED_VALUES
 from heta_pyg.nn.attend import Attention
 from heta_pyg.nn.fused import fuse
@@ -164,27 +163,6 @@ def test_attention_over_more_edges_than_the_cache_holds_equals_torch(heads, with
     expected = torch.zeros_like(actual).index_add(0, owners, messages)
     assert_close(actual, expected)
     assert_close(*(torch.autograd.grad(out.sin().sum(), inputs) for out in (actual, expected)))
-
-
-def test_attention_that_keeps_its_rows_for_the_backward_pass_equals_torch(monkeypatch):
-    monkeypatch.setattr(attention_kernels, "_CACHED_BYTES", 0)
-    monkeypatch.setattr(attention_kernels, "_STREAMED_VALUES", 0)
-    torch.manual_seed(0)
-    stored, ids = torch.randn(900, 3 * 64).double().numpy(), np.arange(899, 99, -1)
-    rows, x = Rows(stored, ids, 64, torch.float64, learned=True), torch.tensor(stored[ids, :64], requires_grad=True)
-    indptr = F.pad(torch.randint(45, (20,)).cumsum(0), (1, 0))
-    edges = Adjacency(indptr, torch.randint(800, (indptr[-1],)))
-    shapes = (3, 1, 64), (3, 5, 64), (20, 3)
-    key, value, offset = inputs = [(torch.randn(shape).double() / 3).requires_grad_() for shape in shapes]
-    actual, owners = Attention(rows, edges, None, key, value, offset, 0.2).result(), edges.destinations()
-    stored[:] = np.nan  # So that only the copies can give the gradients.
-    actual.sin().sum().backward()
-    keys, values = (torch.einsum("nw,hcw->nhc", x, weight)[edges.indices] for weight in (key, value))
-    messages = softmax(F.leaky_relu(keys.sum(2) + offset[owners], 0.2), owners).unsqueeze(2) * values
-    expected = torch.zeros_like(actual).index_add(0, owners, messages)
-    assert_close(actual, expected)
-    found = [rows.gradient().cpu(), *(one.grad for one in inputs)]
-    assert_close(found, list(torch.autograd.grad(expected.sin().sum(), [x, *inputs])))
 
 
 @pytest.mark.parametrize("size", [0.01, 1, 30, 1e4])
