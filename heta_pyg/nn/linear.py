@@ -17,9 +17,10 @@ from heta_pyg.nn.aggregate import aggregate, dense, empty_rows, kernels_can_read
 from heta_pyg.sampling.blocks import Adjacency
 
 # The kernels beat torch's MKL while the weight stays in the first cache. On AMD processors with AVX-512, where MKL
-# reaches less than half of their speed, they do so while it stays in the second.
+# reaches less than half of their speed, they do so while it stays in the second, and with vectors that are not full.
 _IS_NEW_AMD = "+avx512f" in FEATURES and binding.get_host_cpu_name().startswith("znver")
 LARGEST_WEIGHT = 2**18 if _IS_NEW_AMD else 2**13 if "+avx2" in FEATURES else 0
+WIDTH_STEP = 1 if _IS_NEW_AMD else LANES
 # Fewer rows do not pay for the call.
 _FEWEST_ROWS = 1024
 
@@ -61,7 +62,7 @@ def _suits_kernel(shape: Sequence[int], dtype: torch.dtype, weight: Tensor) -> b
         return False
     if dtype != torch.float32 or weight.dtype != torch.float32 or shape[1:] != weight.shape[1:]:
         return False
-    return 0 < weight.numel() <= LARGEST_WEIGHT and all(size % LANES == 0 for size in weight.shape)
+    return 0 < weight.numel() <= LARGEST_WEIGHT and all(size % WIDTH_STEP == 0 for size in weight.shape)
 
 
 class _Linear(torch.autograd.Function):

@@ -19,6 +19,7 @@ from heta_pyg.sampling.blocks import Adjacency
 def on_the_kernel():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "LARGEST_WEIGHT", 2**18)
+        patch.setattr(module, "WIDTH_STEP", 1)
         yield
 
 
@@ -31,7 +32,7 @@ def used_kernel(out):
     return isinstance(out.grad_fn, module._Linear._backward_cls)
 
 
-WIDTHS = st.sampled_from([16, 48, 64, 80, 128, 144])
+WIDTHS = st.sampled_from([1, 12, 16, 48, 64, 77, 128, 144])
 
 
 @given(st.integers(1024, 9000), WIDTHS, WIDTHS, st.booleans(), st.booleans())
