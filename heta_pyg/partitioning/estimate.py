@@ -92,10 +92,12 @@ def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
 
 def work_of(plan: Plan, size: SampleSize, settings: PlanSettings) -> float:
     nodes = plan.schema.nodes
+    # Sampling runs ahead on whichever core is idle, so it burdens no rank more than another on the same machine.
+    sampling = 0 if settings.on_one_machine else _SAMPLED_EDGE
     values = 0.0
     for layer, edges in enumerate(size.edges):
         widths = {t: settings.hidden if layer else own.input_width(settings.embed_dim) for t, own in nodes.items()}
-        values += sum(count * (widths[relation[0]] + _SAMPLED_EDGE) for relation, count in edges.items())
+        values += sum(count * (widths[relation[0]] + sampling) for relation, count in edges.items())
         projected = [
             (r[0], (size.destinations or size.nodes[1:])[layer].get(r[2], 0)) for r, count in edges.items() if count
         ]

@@ -17,7 +17,7 @@ from heta_pyg.partitioning.metatree import Metatree
 from heta_pyg.partitioning.placement import Placement
 from heta_pyg.partitioning.plan import Plan, weight_of
 from heta_pyg.partitioning.planner import choose_plan, whole_plan
-from heta_pyg.partitioning.sample_size import counted_census
+from heta_pyg.partitioning.sample_size import SampleSize, counted_census
 from heta_pyg.training.models import build_model, traits_of
 from tests.support import graphs, models
 
@@ -179,6 +179,17 @@ def test_parts_are_balanced_by_what_is_sampled_and_not_by_counts():
     plan, _ = partition(data, 2, layout="source", fanout=[25], hidden=1)
     assert not any({"a", "b"} <= part.rows.keys() for part in plan.parts)
     assert all(len(plan.pieces(node_type)) == 1 for node_type in plan.schema.nodes)
+
+
+def test_on_one_machine_sampling_is_no_rank_s_burden():
+    def work(edges, on_one_machine):
+        options, plan = make_options({"on_one_machine": on_one_machine}), plan_of(MAG, 1)
+        size = SampleSize([{}, {}], [{("paper", "cites", "paper"): edges}])
+        return estimates.work_of(plan, size, options)
+
+    gathered = 1000 * 128 * 4
+    assert work(1000, on_one_machine=True) == gathered
+    assert work(1000, on_one_machine=False) > gathered
 
 
 def test_a_slow_link_trades_balance_for_less_traffic(monkeypatch):
