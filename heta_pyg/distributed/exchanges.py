@@ -55,7 +55,8 @@ class Exchanges:
     def _arrived(self, trip: "_Trip | None", received: list[Message]) -> list[Message]:
         if trip is None:
             return received
-        own, trip.room_out = self.ranks.rank, list(map(room_for_gradients, received))
+        trip.answers(received)
+        own = self.ranks.rank
         arrived = [None if p == own else tensor for p, message in enumerate(received) for tensor in message]
         self._token, *connected = _Receive.apply(trip, arrived, self._token)
         messages = _split(connected, self.ranks.size)
@@ -68,15 +69,19 @@ class _Trip:
 
     def __init__(self, ranks: Ranks, device: torch.device, overlaps: bool, sent: Sequence[Message]) -> None:
         self._ranks, self._device, self._overlaps = ranks, device, overlaps
-        self.room_in, self.room_out = list(map(room_for_gradients, sent)), list[int]()
+        self._room_in, self._room_out = list(map(room_for_gradients, sent)), list[int]()
         self._waits: list[Callable[[], list[Message]]] = []
+
+    def answers(self, received: Sequence[Message]) -> None:
+        """The messages whose gradients it will carry."""
+        self._room_out = list(map(room_for_gradients, received))
 
     def start(self, grads: Message) -> None:
         ranks, messages = self._ranks, _split(grads, self._ranks.size)
         if not self._overlaps:
             self._waits.append(partial(ranks.route, messages, self._device))
         elif self._device.type == "cpu":
-            self._waits.append(ranks.start_within(messages, self.room_out, self.room_in))
+            self._waits.append(ranks.start_within(messages, self._room_out, self._room_in))
         else:
             self._waits.append(ranks.start_route(messages, self._device))
 

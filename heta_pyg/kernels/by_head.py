@@ -8,7 +8,8 @@ import numpy as np
 from numba import prange
 
 from heta_pyg.kernels.attention import Given
-from heta_pyg.kernels.csc import group_places, transpose
+from heta_pyg.kernels.csc import group_places
+from heta_pyg.kernels.gather import take_ids
 from heta_pyg.kernels.jit import balanced_share, frozen, inlined, no_task_taken, parallel, tasks_for_lists, tasks_of
 from heta_pyg.kernels.memory import LOOKAHEAD, aligned, prefetch_row
 from heta_pyg.kernels.small import dots_by_head, multiply_by_head
@@ -46,7 +47,7 @@ def _by_source(
     """The gradients of the key and of `matrix`. Regrouped by source, each row is written once and by one thread."""
     (count, width), (heads, depth, channels), dtype = given.matrix.shape, given.key.shape, given.key.dtype
     indptr, edges = group_places(given.ids, count)
-    _, destinations = transpose(given.indptr, given.ids, count)
+    destinations = take_ids(np.repeat(np.arange(len(of_total)), np.diff(given.indptr)), edges)
     of_key = np.zeros((tasks_for_lists(indptr), heads, depth, channels), dtype)
     of_matrix = aligned((count, heads, channels), dtype)
     buffers = np.empty_like(weights), for_heads((count,), heads, dtype)

@@ -46,7 +46,10 @@ class AttentionConv(Fused):
 
     def from_neighbors(self, x: Input, x_dst: Input | None, adjacency: Adjacency, edges: OfEdges) -> Tensor:
         assert x_dst is not None
-        return self.join_heads(self.softmax(x, adjacency, self.query(x_dst), edges))
+        return self.from_query(x, adjacency, self.query(x_dst), edges)
+
+    def from_query(self, x: Input, adjacency: Adjacency, query: Tensor, edges: OfEdges) -> Tensor:
+        return self.join_heads(self.softmax(x, adjacency, query, edges))
 
     def join_heads(self, softmax: Softmax | Attention) -> Tensor:
         by_head = softmax.result()

@@ -10,14 +10,13 @@ from heta_pyg.data.schema import EdgeType, NodeType, relation_name
 from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
-from heta_pyg.nn.attend import Attention
 from heta_pyg.nn.attention_convs import AttentionConv, queries_of
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
 from heta_pyg.nn.conv_terms import Fused, OfEdges
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
-from heta_pyg.sampling.blocks import Adjacency, Edges
+from heta_pyg.sampling.blocks import Edges
 
 
 def start_by_source(
@@ -37,9 +36,6 @@ def start_by_source(
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
     queries = route.spread(_queries(attention, own), list(attention))
 
-    def softmax(relation: EdgeType, adjacency: Adjacency) -> Softmax | Attention:
-        return attention[relation].softmax(x[relation[0]], adjacency, queries[relation], OfEdges())
-
     def partials_of(some: Edges) -> Partials:
         partials: dict[EdgeType, Tensor] = {}
         one_by_one = []
@@ -50,14 +46,16 @@ def start_by_source(
             else:
                 one_by_one.append(bundle)
         for relation, adjacency in Edges(some.single, one_by_one).items():
+            sources = x[relation[0]]
             if relation not in attention:
-                partials[relation] = convs[relation].from_filled_rows(x[relation[0]], None, adjacency, OfEdges())
+                partials[relation] = convs[relation].from_filled_rows(sources, None, adjacency, OfEdges())
             elif relation not in cut:
-                partials[relation] = attention[relation].join_heads(softmax(relation, adjacency))
+                partials[relation] = attention[relation].from_query(sources, adjacency, queries[relation], OfEdges())
         return partials
 
     finished = {}
-    pieces = route.collect({r: softmax(r, edges[r]).pack() for r in cut if r in edges}, cut) if cut else []
+    packed = {r: attention[r].softmax(x[r[0]], edges[r], queries[r], OfEdges()).pack() for r in cut if r in edges}
+    pieces = route.collect(packed, cut) if cut else []
     for relation in (relation for relation in cut if relation[2] in own):
         merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
         finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))

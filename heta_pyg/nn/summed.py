@@ -36,5 +36,5 @@ def neighbor_terms(
         if (gat := gats.get(relation)) is None:
             terms[relation] = conv.from_filled_rows(sources, x_dst, adjacency, OfEdges())
         else:
-            terms[relation] = gat.join_heads(gat.softmax(sources, adjacency, queries[relation], OfEdges()))
+            terms[relation] = gat.from_query(sources, adjacency, queries[relation], OfEdges())
     return terms
