@@ -8,9 +8,10 @@ import sys
 from collections.abc import Sequence
 from unittest import mock
 
-from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure
+from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure, median
 from scripts.benchmarks.page import chart, spread, table
 from scripts.benchmarks.peers.workload import EPOCHS
+from scripts.benchmarks.turns import in_turns
 
 CHARTS = ROOT / "docs" / "charts"
 _MORE_EPOCHS = 200
@@ -25,29 +26,24 @@ _PEERS: list[tuple[str, str, str, dict[str, str]]] = [
 ]
 
 
-def median(runs: Sequence[Figures], name: str) -> float:
-    return statistics.median(run[name] for run in runs)
-
-
 def _times(ours: Sequence[Figures], theirs: Sequence[Figures]) -> list[str]:
     ratios = (peer["seconds"] / own["seconds"] for own, peer in zip(ours, theirs, strict=True))
     return [spread(run["seconds"] for run in ours), spread((run["seconds"] for run in theirs), 2), spread(ratios, 1)]
 
 
-def _same_work(ours: Figures, theirs: Figures) -> None:
-    if not 0.9 < ours["input_nodes"] / theirs["input_nodes"] < 1.25:
-        raise SystemExit(f"We read {ours['input_nodes']} input nodes and the peer {theirs['input_nodes']}.")
+def _same_work(ours: Sequence[Figures], theirs: Sequence[Figures]) -> None:
+    own, peers = median(ours, "input_nodes"), median(theirs, "input_nodes")
+    if not 0.9 < own / peers < 1.25:
+        raise SystemExit(f"We read {own} input nodes and the peer {peers}.")
 
 
 def one_rank(bench: Bench) -> str:
     rows, bars = [], dict[str, float]()
     for model, name, peer, variables in _PEERS:
-        ours, theirs, steps = [], [], 8 if peer == "DGL" else 3
-        for _ in range(bench.repeats):
-            with mock.patch.dict(os.environ, variables):
-                ours.append(bench.ours(bench.parts(), "--model", model))
-                theirs.append(bench.peer(peer.lower(), bench.graph(), "--model", model, "--steps", steps))
-            _same_work(ours[-1], theirs[-1])
+        with mock.patch.dict(os.environ, variables):
+            our_run = bench.our_run(bench.parts(), "--model", model)
+            ours, theirs = bench.in_turns(our_run, bench.peer_run(peer.lower(), bench.graph(), "--model", model))
+        _same_work(ours, theirs)
         memory = median(ours, "peak"), median(theirs, "peak")
         nodes = f"{median(ours, 'input_nodes'):,.0f} / {median(theirs, 'input_nodes'):,.0f}"
         shares = f"{memory[0] / 1e9:.2f} / {memory[1] / 1e9:.2f} = {memory[0] / memory[1]:.2f}"
@@ -104,20 +100,17 @@ def shapes(bench: Bench) -> str:
     settings += [("--fanout", fanout) for fanout in ("10,10", "15,10,5")]
     for option, value in settings:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
-        ours = bench.ours(parts, option, value, steps=6)
-        theirs = bench.peer("dgl", bench.graph(), option, value, "--steps", 3)
+        runs = bench.our_run(parts, option, value), bench.peer_run("dgl", bench.graph(), option, value)
+        ours, theirs = in_turns(runs, bench.repeats)
         _same_work(ours, theirs)
-        rows.append([f"`{option} {value}`", f"{ours['input_nodes']:,.0f}", *_times([ours], [theirs])])
+        rows.append([f"`{option} {value}`", f"{median(ours, 'input_nodes'):,.0f}", *_times(ours, theirs)])
     return table(("R-GCN with", "input nodes", "our s a step", "DGL's", "times as fast"), rows)
 
 
 def links(bench: Bench) -> str:
     options = "--target", "author:writes:paper", "--fanout", "25,20", "--negatives", 1024
-    ours, theirs = [], []
-    for _ in range(bench.repeats):
-        ours.append(bench.ours(bench.graph(), *options, steps=12))
-        theirs.append(bench.peer("dgl_links", bench.graph(), "--steps", 6))
-        _same_work(ours[-1], theirs[-1])
+    ours, theirs = bench.in_turns(bench.our_run(bench.graph(), *options), bench.peer_run("dgl_links", bench.graph()))
+    _same_work(ours, theirs)
     return table(("our s a step", "DGL's", "times as fast"), [_times(ours, theirs)])
 
 

@@ -12,18 +12,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from scripts.benchmarks import hosts as test_hosts
 from scripts.benchmarks.peers.workload import STEPS, WARM_UP
+from scripts.benchmarks.turns import ROOT, Figures, Run, in_turns
 
-ROOT = Path(__file__).parents[2]
 # The allocator settings spare the peers their page faults.
 PEER_ENVIRONMENT = {"DGLBACKEND": "pytorch", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "34359738368"}
 HETA = (sys.executable, "-m", "heta_pyg")
-Figures = dict[str, Any]
+# More than any run takes in its turns, and less than an epoch.
+_ENDLESS = 500
+_TURNS_FOR_A_REPEAT = 3
 
 
 def measure(command: Sequence[object], environment: Mapping[str, str] | None = None) -> Figures:
@@ -42,6 +43,10 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{text[-3000:]}")
     figures = {"wall": time.perf_counter() - started, "peak": ended[2].ru_maxrss * 1024, "anonymous": anonymous}
     return figures | _last_json(text)
+
+
+def median(runs: Sequence[Figures], name: str) -> float:
+    return statistics.median(run[name] for run in runs)
 
 
 @dataclass
@@ -70,7 +75,17 @@ class Bench:
         return measure([*HETA, *self._train(data, steps), *options]) | self._read_run()
 
     def peer(self, name: str, *arguments: object) -> Figures:
-        return measure([self.python, "-m", f"scripts.benchmarks.peers.with_{name}", *arguments], PEER_ENVIRONMENT)
+        return measure([*self._peer(name), *arguments], PEER_ENVIRONMENT)
+
+    def in_turns(self, *runs: Run) -> list[list[Figures]]:
+        return in_turns(runs, _TURNS_FOR_A_REPEAT * self.repeats)
+
+    def our_run(self, data: Path, *options: object, name: str = "run") -> Run:
+        """For `in_turns`, where each needs a name of its own."""
+        return Run([*HETA, *self._train(data, _ENDLESS, name), *options], {}, 8, self.work / name / "steps.jsonl")
+
+    def peer_run(self, name: str, *arguments: object) -> Run:
+        return Run([*self._peer(name), *arguments, "--steps", _ENDLESS], PEER_ENVIRONMENT, 2)
 
     def ours_on_hosts(self, count: int, rate: str | None, data: Path, *options: object) -> Figures:
         """`link_bytes` is all that the kernel saw, start-up included, divided by the steps."""
@@ -113,19 +128,13 @@ class Bench:
             ready.touch()
         return python
 
-    def _train(self, data: Path, steps: int) -> list[object]:
-        shutil.rmtree(self.work / "run", ignore_errors=True)
-        return [
-            "train",
-            data,
-            "--out",
-            self.work / "run",
-            "--max-steps",
-            WARM_UP + steps,
-            "--no-eval",
-            "--device",
-            "cpu",
-        ]
+    def _peer(self, name: str) -> list[object]:
+        return [self.python, "-m", f"scripts.benchmarks.peers.with_{name}"]
+
+    def _train(self, data: Path, steps: int, name: str = "run") -> list[object]:
+        out = self.work / name
+        shutil.rmtree(out, ignore_errors=True)
+        return ["train", data, "--out", out, "--max-steps", WARM_UP + steps, "--no-eval", "--device", "cpu"]
 
     def _read_run(self) -> Figures:
         steps = [json.loads(line) for line in (self.work / "run" / "steps.jsonl").read_text().splitlines()]

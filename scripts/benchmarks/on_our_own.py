@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from scripts.benchmarks.bench import HETA, Bench, Figures, measure
+from scripts.benchmarks.bench import HETA, Bench, Figures, measure, median
 from scripts.benchmarks.page import spread, table
 
 
@@ -30,11 +30,11 @@ def stages(bench: Bench) -> str:
 def scales(bench: Bench) -> str:
     from scripts.benchmarks.graphs import NODES  # It imports torch, which the other studies do not need here.
 
-    rows = []
-    for scale in (0.1, 1, 3):
-        run = bench.ours(bench.parts(size=scale), steps=40)
+    rows, sizes = [], (0.1, 1, 3)
+    by_scale = bench.in_turns(*(bench.our_run(bench.parts(size=scale), name=f"scale-{scale}") for scale in sizes))
+    for scale, turns in zip(sizes, by_scale, strict=True):
         nodes = scale * sum(NODES.values())
-        rows.append([scale, f"{nodes:,.0f}", f"{run['input_nodes']:,.0f}", f"{run['seconds']:.3f}"])
+        rows.append([scale, f"{nodes:,.0f}", f"{median(turns, 'input_nodes'):,.0f}", f"{median(turns, 'seconds'):.3f}"])
     return table(("scale", "nodes in the graph", "input nodes of a step", "s a step"), rows)
 
 
@@ -43,7 +43,8 @@ def relations(bench: Bench) -> str:
     rows = []
     for degree in (11, 22):
         parts = bench.parts(size=degree, kind="relations")
-        whole, empty = bench.ours(parts)["seconds"], bench.ours(parts, "--batch-size", 1)["seconds"]
+        runs = bench.our_run(parts), bench.our_run(parts, "--batch-size", 1, name="one-seed")
+        whole, empty = (median(turns, "seconds") for turns in bench.in_turns(*runs))
         rows.append([degree, f"{whole:.3f}", f"{empty:.3f}", f"{empty / whole:.0%}"])
     return table(("neighbors of a node", "s a step", "s a step with one seed", "overhead"), rows)
 
@@ -135,11 +136,10 @@ def sehgnn(bench: Bench) -> str:
 def second_rank(bench: Bench) -> str:
     rows = []
     for model, name in (("rgcn", "R-GCN"), ("rgat", "R-GAT")):
-        runs = [
-            [bench.ours(bench.graph(), "--model", model, "--ranks", ranks, steps=40)["seconds"] for ranks in (1, 2)]
-            for _ in range(bench.repeats)
-        ]
-        rows.append([name, *map(spread, zip(*runs, strict=True)), spread((two / one for one, two in runs), 2)])
+        runs = [bench.our_run(bench.graph(), "--model", model, "--ranks", n, name=f"ranks-{n}") for n in (1, 2)]
+        ones, twos = ([turn["seconds"] for turn in turns] for turns in bench.in_turns(*runs))
+        ratios = (two / one for one, two in zip(ones, twos, strict=True))
+        rows.append([name, spread(ones), spread(twos), spread(ratios, 2)])
     return table(("model", "one rank of two threads, s a step", "two ranks of one thread", "ratio"), rows)
 
 

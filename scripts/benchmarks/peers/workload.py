@@ -3,6 +3,7 @@
 import argparse
 import json
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -25,8 +26,9 @@ def arguments() -> argparse.Namespace:
 def report(loader: Iterable[Any], step: Callable[[Any], int], steps: int) -> None:
     """Time whole steps, sampling included. `step` returns the number of input nodes that it read."""
     seconds, nodes, batches = [], [], iter(loader)
-    for _ in range(WARM_UP + steps):
+    for number in range(WARM_UP + steps):
         start = time.perf_counter()
         nodes.append(step(next(batches)))
         seconds.append(time.perf_counter() - start)
+        print(json.dumps({"step": number, "seconds": seconds[-1], "input_nodes": nodes[-1]}), file=sys.stderr)
     print(json.dumps({"seconds": statistics.median(seconds[WARM_UP:]), "input_nodes": statistics.median(nodes)}))
