@@ -15,9 +15,9 @@ from heta_pyg.partitioning.settings import PlanSettings
 from heta_pyg.partitioning.traits import ModelTraits
 
 _VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
-# Measured against the time that a kernel takes to gather one value: the update of a learned value, the drawing and
-# numbering of an edge, and the number of a matrix product's multiplications in that time.
-_LEARNED_VALUE, _SAMPLED_EDGE, _MULTIPLICATIONS = 6, 75, 17
+# Measured against the time that a kernel takes to gather one value: attention over it in both passes, the update of a
+# learned value, the drawing and numbering of an edge, and the multiplications of a matrix product in that time.
+_ATTENDED_VALUE, _LEARNED_VALUE, _SAMPLED_EDGE, _MULTIPLICATIONS = 4, 6, 75, 17
 # Bytes a second, for weighing work against traffic: main memory, a link of 1 Gbit/s, and Gloo on the loopback.
 _MEMORY_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 5e9, 125e6, 8e8
 # Work and exchanges are spread unevenly over the layers and passes, so only some of that work hides an exchange.
@@ -75,8 +75,8 @@ def estimate(placement: Placement, settings: PlanSettings, traits: ModelTraits, 
                 others = len(placement.with_same_rows(node_type, rank)) - 1
                 values += count * others * (settings.embed_dim + _ID_BYTES / _VALUE_BYTES)
         edges = sum(sum(layer.values()) for layer in size.edges)
-        work, memory = work_of(plan, size, settings), memory_of(plan, part, settings)
-        meanwhile = work_of(plan, _staying(plan, part, size), settings) if plan.layout == "source" else 0
+        work, memory = work_of(plan, size, settings, traits), memory_of(plan, part, settings)
+        meanwhile = work_of(plan, _staying(plan, part, size), settings, traits) if plan.layout == "source" else 0
         costs.append(RankCost(int(edges), int(work), int(meanwhile), int(values * _VALUE_BYTES), memory))
     return costs
 
@@ -90,14 +90,15 @@ def share_of(plan: Plan, part: Part, whole: SampleSize) -> SampleSize:
     )
 
 
-def work_of(plan: Plan, size: SampleSize, settings: PlanSettings) -> float:
+def work_of(plan: Plan, size: SampleSize, settings: PlanSettings, traits: ModelTraits) -> float:
     nodes = plan.schema.nodes
     # Sampling runs ahead on whichever core is idle, so it burdens no rank more than another on the same machine.
     sampling = 0 if settings.on_one_machine else _SAMPLED_EDGE
     values = 0.0
     for layer, edges in enumerate(size.edges):
         widths = {t: settings.hidden if layer else own.input_width(settings.embed_dim) for t, own in nodes.items()}
-        values += sum(count * (widths[relation[0]] + sampling) for relation, count in edges.items())
+        per_value = _ATTENDED_VALUE if traits.query_widths[layer] else 1
+        values += sum(count * (per_value * widths[relation[0]] + sampling) for relation, count in edges.items())
         projected = [
             (r[0], (size.destinations or size.nodes[1:])[layer].get(r[2], 0)) for r, count in edges.items() if count
         ]

@@ -26,7 +26,7 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings, traits: ModelTr
     sample = (census if count > 1 else counted_census(settings))(whole, whole.whole(), settings.batch_size)
 
     def work(part: Part) -> float:
-        return work_of(whole, share_of(whole, part, sample), settings)
+        return work_of(whole, share_of(whole, part, sample), settings, traits)
 
     def memory(part: Part) -> float:
         return memory_of(whole, part, settings)

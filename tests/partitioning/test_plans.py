@@ -181,15 +181,17 @@ def test_parts_are_balanced_by_what_is_sampled_and_not_by_counts():
     assert all(len(plan.pieces(node_type)) == 1 for node_type in plan.schema.nodes)
 
 
-def test_on_one_machine_sampling_is_no_rank_s_burden():
-    def work(edges, on_one_machine):
-        options, plan = make_options({"on_one_machine": on_one_machine}), plan_of(MAG, 1)
-        size = SampleSize([{}, {}], [{("paper", "cites", "paper"): edges}])
-        return estimates.work_of(plan, size, options)
+def test_the_work_of_an_edge_follows_the_model_and_where_it_is_sampled():
+    def work_of_an_edge(**given):
+        options, plan = make_options(given), plan_of(MAG, 1)
+        traits = traits_of(build_model(MAG, ("paper",), 349, options), plan)
+        return estimates.work_of(plan, SampleSize([{}, {}], [{("paper", "cites", "paper"): 1}]), options, traits)
 
-    gathered = 1000 * 128 * 4
-    assert work(1000, on_one_machine=True) == gathered
-    assert work(1000, on_one_machine=False) > gathered
+    row_bytes = 128 * 4
+    assert work_of_an_edge(on_one_machine=True) == row_bytes
+    assert work_of_an_edge(on_one_machine=False) > row_bytes
+    for model in ("rgat", "hgt"):
+        assert work_of_an_edge(on_one_machine=True, model=model) > 2 * row_bytes
 
 
 def test_a_slow_link_trades_balance_for_less_traffic(monkeypatch):
