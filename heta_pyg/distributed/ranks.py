@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -42,6 +43,10 @@ class Ranks:
         self.group = group
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
         self.bytes_sent = 0
+
+    @property
+    def on_one_machine(self) -> bool:
+        return int(os.environ.get("LOCAL_WORLD_SIZE", "1")) == self.size
 
     def sum_(self, tensor: Tensor) -> Tensor:
         """Replace a contiguous tensor by its sum over the ranks."""

@@ -133,21 +133,29 @@ class ToOwners:
             blank[..., -1:] = torch.finfo(values.dtype).min
         return blank.index_copy_(0, rows, values)
 
-    def spread(self, values: Mapping[_Key, Tensor], keys: Sequence[_Key]) -> dict[_Key, Tensor]:
-        """The way back: owners give values for their rows, by relation or type, to the ranks that compute those."""
+    def spread(
+        self, values: Mapping[_Key, Tensor], keys: Sequence[_Key], spare_work: Callable[[], object]
+    ) -> dict[_Key, Tensor]:
+        """The way back: owners give values for their rows, by relation or type, to the ranks that compute those.
+
+        On one machine the longest wait is here, for an owner that still updates its table, so `spare_work` is done
+        meanwhile. Between machines it is not called, as it hides more of the larger exchange that follows.
+        """
         if not keys:
             return {}
         readers = [
             {rank for relation, ranks in self.holders.items() if key in (relation, relation[2]) for rank in ranks}
             for key in keys
         ]
-        messages = self.exchanges.route(
+        wait = self.exchanges.start_route(
             [
                 [values.get(key) if peer in wanting else None for key, wanting in zip(keys, readers, strict=True)]
                 for peer in range(self.exchanges.ranks.size)
             ]
         )
-        arrived = ([tensor for tensor in slot if tensor is not None] for slot in zip(*messages, strict=True))
+        if self.exchanges.ranks.on_one_machine:
+            spare_work()
+        arrived = ([tensor for tensor in slot if tensor is not None] for slot in zip(*wait(), strict=True))
         return {key: cat(pieces) for key, pieces in zip(keys, arrived, strict=True) if pieces}
 
 

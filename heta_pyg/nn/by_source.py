@@ -1,7 +1,7 @@
 """Running convs in two halves, for the layout where a relation lives with its sources and a node with its owner."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -34,9 +34,8 @@ def start_by_source(
     convs = {relation: _split(shard, relation) for relation in route.holders}
     attention = {relation: conv for relation, conv in convs.items() if isinstance(conv, AttentionConv)}
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
-    queries = route.spread(_queries(attention, own), list(attention))
 
-    def partials_of(some: Edges) -> Partials:
+    def partials_of(some: Edges, queries: Partials) -> Partials:
         partials: dict[EdgeType, Tensor] = {}
         one_by_one = []
         for bundle in some.bundles:
@@ -53,15 +52,16 @@ def start_by_source(
                 partials[relation] = attention[relation].from_query(sources, adjacency, queries[relation], OfEdges())
         return partials
 
-    finished = {}
+    (staying, leaving), own_queries = edges.divided(route.stays), _queries(attention, own)
+    of_staying = cache(partial(partials_of, staying, own_queries))
+    queries, finished = route.spread(own_queries, list(attention), of_staying), {}
     packed = {r: attention[r].softmax(x[r[0]], edges[r], queries[r], OfEdges()).pack() for r in cut if r in edges}
     pieces = route.collect(packed, cut) if cut else []
     for relation in (relation for relation in cut if relation[2] in own):
         merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
         finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
-    staying, leaving = edges.divided(route.stays)
-    finish = agg_all.start(route, partials_of(leaving))
-    return partial(finish, partials_of(staying), finished, _node_terms(convs, own, agg_all.adds))
+    finish = agg_all.start(route, partials_of(leaving, queries))
+    return partial(finish, of_staying(), finished, _node_terms(convs, own, agg_all.adds))
 
 
 def _queries(convs: Mapping[EdgeType, AttentionConv], own: Mapping[NodeType, Input]) -> Partials:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -154,9 +155,11 @@ class HGTLayer(nn.Module):
         own, fused = output_rows(x, block), FusedHGT(self.conv)
         queries = {node_type: fused.queries(self.type_names[node_type], rows) for node_type, rows in own.items()}
         if isinstance(route := block.route, ToOwners):
-            queries, (staying, leaving) = route.spread(queries, route.destinations), block.edges.divided(route.stays)
+            staying, leaving = block.edges.divided(route.stays)
+            of_staying = cache(partial(self._partials, x, queries, staying))
+            queries = route.spread(queries, route.destinations, of_staying)
             finish = self.agg_all.start(route, self._partials(x, queries, leaving))
-            merged = finish(self._partials(x, queries, staying))
+            merged = finish(of_staying())
         else:
             merged = self.agg_all.on_block(block, self._partials(x, queries, block.edges))
         return {node_type: self._update(node_type, rows, merged.get(node_type)) for node_type, rows in own.items()}

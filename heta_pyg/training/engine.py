@@ -197,8 +197,8 @@ class Engine:
         return self.inference.run(ids, fanout, moments=self.task.moments)
 
     def _read_and_plan(self, data: Data | LaterData, given: Mapping[str, Any]) -> None:
-        on_one_machine = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) == self.ranks.size
-        self.problem = problem = pose(data, {**given, "on_one_machine": on_one_machine}, self.scratch, self.ranks.size)
+        given = {**given, "on_one_machine": self.ranks.on_one_machine}
+        self.problem = problem = pose(data, given, self.scratch, self.ranks.size)
         self.dataset, self.graph, self.task = problem.dataset, problem.dataset.graph, problem.task
         self.options = replace(problem.options, task=self.task.name, metric=self.task.metric)
         self.model, self.plan, self.notes = problem.model, problem.plan, problem.notes()

@@ -1,6 +1,5 @@
 """`heta check`: do this machine's devices and links compute what one CPU process does?"""
 
-import os
 import platform
 import tempfile
 import time
@@ -144,7 +143,7 @@ def _difference(found: Tensor, expected: Tensor) -> float:
 @contextmanager
 def _shared_folder(ranks: Ranks) -> Iterator[Path]:
     """A resume needs one that all ranks see. On several machines it is in the current directory."""
-    parent = None if int(os.environ.get("LOCAL_WORLD_SIZE", "1")) == ranks.size else "."
+    parent = None if ranks.on_one_machine else "."
     with tempfile.TemporaryDirectory(prefix=".heta-check-", dir=parent) as own:
         (Path(own) / RUN).touch()
         folder = Path(ranks.gather_json(own)[0])

@@ -1,10 +1,13 @@
 """Collectives that overlap with other work."""
 
+import os
+
 import torch
 import torch.distributed as dist
 
 from heta_pyg.distributed.exchanges import Exchanges
 from heta_pyg.distributed.ranks import Ranks
+from heta_pyg.distributed.routes import ToOwners
 from tests.support.processes import run_ranks
 
 
@@ -44,3 +47,19 @@ def use_some_of_what_arrives():
 def test_gradients_come_back_whatever_their_size_and_none_for_what_nobody_used():
     expected = [(None, [[6 - number] * number] * 3) for number in (1, 2, 3)]
     assert run_ranks(3, use_some_of_what_arrives) == expected
+
+
+def spread_from_a_late_owner():
+    """Rank 1 owns the rows. On one machine it gives their values only once rank 0 has done its spare work."""
+    ranks, store = Ranks(dist.group.WORLD), dist.group.WORLD.get_group_store()
+    route = ToOwners(Exchanges(ranks), {("a", "to", "b"): [0]}, counts={}, own={})
+    values, worked = {"b": torch.arange(3.0)} if ranks.rank else {}, []
+    store.wait(["spare work"] * ranks.rank)
+    spread = route.spread(values, ["b"], lambda: store.set("spare work", ""))
+    os.environ["LOCAL_WORLD_SIZE"] = "1"
+    route.spread(values, ["b"], lambda: worked.append("between machines"))
+    return {key: rows.tolist() for key, rows in spread.items()}, worked
+
+
+def test_a_local_rank_works_while_it_waits_for_the_queries():
+    assert run_ranks(2, spread_from_a_late_owner) == [({"b": [0, 1, 2]}, []), ({}, [])]
