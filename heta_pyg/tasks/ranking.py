@@ -48,6 +48,17 @@ def chunks_by_type(questions: Pairs, end: int, schema: Schema) -> Iterator[tuple
             yield node_type, places[start : start + size]
 
 
+def equal_rows(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that repeat an earlier one, and for each the first of its kind."""
+    _, groups, sizes = np.unique(vectors[:, 0], return_inverse=True, return_counts=True)
+    alike = np.flatnonzero(sizes[groups] > 1)
+    as_bytes = vectors[alike].view(f"V{vectors.shape[1] * vectors.itemsize}")[:, 0]
+    _, firsts, groups = np.unique(as_bytes, return_index=True, return_inverse=True)
+    originals = alike[firsts[groups]]
+    is_repeat = originals != alike
+    return alike[is_repeat], originals[is_repeat]
+
+
 def leave_out(scores: Tensor, rows: np.ndarray, candidates: np.ndarray) -> Tensor:
     """Put these last, in place."""
     places = torch.from_numpy(rows * scores.shape[1] + candidates).to(scores.device)

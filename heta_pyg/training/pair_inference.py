@@ -17,7 +17,7 @@ from heta_pyg.sampling.hidden import Hidden
 from heta_pyg.tasks.cases import PairCases
 from heta_pyg.tasks.links import Links
 from heta_pyg.tasks.predictions import Predictions
-from heta_pyg.tasks.ranking import chunks_by_type, leave_out
+from heta_pyg.tasks.ranking import chunks_by_type, equal_rows, leave_out
 from heta_pyg.tasks.task import Task
 from heta_pyg.training.answers import Answers
 from heta_pyg.training.inference import Inference
@@ -38,6 +38,7 @@ class Vectors:
         self._rows: dict[NodeType, np.ndarray] = {}
         self._done: dict[NodeType, np.ndarray] = {}
         self._on_device = cache(lambda node_type: torch.from_numpy(self._rows[node_type]).to(self.store.device))
+        self._equal_rows = cache(lambda node_type: equal_rows(self._rows[node_type]))
 
     def compute(self, nodes: NodeIds) -> None:
         """For sorted nodes. Every rank must call this."""
@@ -67,7 +68,13 @@ class Vectors:
     def scores(self, pairs: Pairs, end: int, node_type: NodeType) -> Tensor:
         """Of all nodes of a type, as one end of these pairs."""
         known = self._at(pairs, DESTINATION - end)
-        return self.head.decoder.queries(known, self._relations(pairs), end == SOURCE) @ self._on_device(node_type).T
+        queries = self.head.decoder.queries(known, self._relations(pairs), end == SOURCE)
+        scores = queries @ self._on_device(node_type).T
+        # A matrix product rounds some columns differently from others, and equal vectors must tie.
+        repeats, originals = (torch.from_numpy(rows) for rows in self._equal_rows(node_type))
+        if len(repeats):
+            scores.index_copy_(1, repeats.to(scores.device), scores.index_select(1, originals.to(scores.device)))
+        return scores
 
     def _count(self, node_type: NodeType) -> int:
         return self.store.placement.plan.schema.nodes[node_type].count

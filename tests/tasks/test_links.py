@@ -13,6 +13,7 @@ from torch_geometric.transforms import ToUndirected
 import heta_pyg
 from heta_pyg import Engine, HetaError
 from heta_pyg.tasks import links
+from heta_pyg.tasks.ranking import equal_rows
 from tests.support import graphs
 from tests.support.graphs import CITES, WRITES, losses, result
 from tests.support.oracle import SMALL, sampled_edges
@@ -167,6 +168,15 @@ def test_the_metrics_and_the_baseline_equal_numpys_on_any_ranks(monkeypatch):
     for scores, baseline in [scores_and_baseline({}), *run_ranks(3, scores_and_baseline, {"layout": "source"})]:
         assert {name: scores[name] for name in expected} == pytest.approx(expected)
         assert (baseline["mrr"], baseline["hits@3"]) == pytest.approx((popular["mrr"], popular["hits@3"]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_equal_vectors_are_found_with_the_first_of_their_kind(count, dtype):
+    vectors = np.random.default_rng(0).integers(3, size=(count, 3)).astype(dtype)
+    firsts = [vectors.tolist().index(row) for row in vectors.tolist()]
+    expected = [(row, first) for row, first in enumerate(firsts) if row != first]
+    assert list(zip(*equal_rows(vectors), strict=True)) == expected
 
 
 def test_a_constant_model_has_the_mean_rank():
