@@ -52,11 +52,13 @@ def start_by_source(
                 partials[relation] = attention[relation].from_query(sources, adjacency, queries[relation], OfEdges())
         return partials
 
-    (staying, leaving), own_queries = edges.divided(route.stays), _queries(attention, own)
+    staying, leaving = edges.divided(route.stays)
+    own_queries = _queries(attention, own)
     of_staying = cache(partial(partials_of, staying, own_queries))
-    queries, finished = route.spread(own_queries, list(attention), of_staying), {}
+    queries = route.spread(own_queries, list(attention), of_staying)
     packed = {r: attention[r].softmax(x[r[0]], edges[r], queries[r], OfEdges()).pack() for r in cut if r in edges}
     pieces = route.collect(packed, cut) if cut else []
+    finished = {}
     for relation in (relation for relation in cut if relation[2] in own):
         merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
         finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))

@@ -22,7 +22,7 @@ from scripts.benchmarks.turns import ROOT, Figures, Run, in_turns
 # The allocator settings spare the peers their page faults.
 PEER_ENVIRONMENT = {"DGLBACKEND": "pytorch", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "34359738368"}
 HETA = (sys.executable, "-m", "heta_pyg")
-# More than any run takes in its turns, and less than an epoch.
+# More than any run takes in its turns.
 _ENDLESS = 500
 _TURNS_FOR_A_REPEAT = 3
 

@@ -32,7 +32,7 @@ def used_kernel(out):
     return isinstance(out.grad_fn, module._Linear._backward_cls)
 
 
-WIDTHS = st.sampled_from([1, 12, 16, 48, 64, 77, 128, 144])
+WIDTHS = st.sampled_from([1, 12, 16, 48, 64, 77, 80, 128, 144])
 
 
 @given(st.integers(1024, 9000), WIDTHS, WIDTHS, st.booleans(), st.booleans())
