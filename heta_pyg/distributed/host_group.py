@@ -19,12 +19,10 @@ def backends_of(group: Any) -> dict[str, str]:
 
 
 def host_group_of(group: Any) -> Any:
-    """The group itself if it can send from the host, or else a Gloo group of the same ranks, which no script sees.
+    """For a group that cannot send from the host: a Gloo group of the same ranks, which no script sees.
 
     All members make it at the same point, which is their first exchange.
     """
-    if "cpu" in backends_of(group):
-        return group
     if group not in _BESIDE:
         store = group.get_group_store()
         own = dist.PrefixStore("heta_pyg/host", store)

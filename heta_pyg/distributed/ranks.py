@@ -7,10 +7,11 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -27,8 +28,10 @@ _DTYPES = (
     *(torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.bool),
     *(torch.complex64, torch.complex128),
 )
-_MAX_DIMENSIONS = 6
 _ALIGNMENT = 16
+# With the type, a header has eight numbers for each tensor, and so needs no padding.
+_MAX_DIMENSIONS = 7
+_NO_TENSOR = [-1] * (1 + _MAX_DIMENSIONS)
 _LONGEST_CAUSE = 1000
 
 
@@ -50,17 +53,25 @@ class Ranks:
 
     def sum_(self, tensor: Tensor) -> Tensor:
         """Replace a contiguous tensor by its sum over the ranks."""
+        return self.start_sum(tensor)()
+
+    def start_sum(self, tensor: Tensor) -> Callable[[], Tensor]:
+        """The same, once the result is called. Other collectives may be made meanwhile."""
         if self.size == 1:
-            return tensor
-        carried = tensor.to(self._carrier(tensor.device))
+            return lambda: tensor
+        carried, theirs = tensor.to(self._carrier(tensor.device)), None
         if self.size == 2 and carried.is_cpu:  # A swap sends as much as Gloo's ring, in one round trip.
             theirs, sizes = torch.empty_like(carried), [tensor.numel() * (peer != self.rank) for peer in range(2)]
-            self._start_all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)()
-            carried += theirs
+            wait = self._start_all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)
         else:
             with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
-                dist.all_reduce(carried, group=self._group_for(carried))
-        return tensor.copy_(carried)
+                wait = partial(self._wait, dist.all_reduce(carried, group=self._group_for(carried), async_op=True))
+
+        def finish() -> Tensor:
+            wait()
+            return tensor.copy_(carried if theirs is None else carried.add_(theirs))
+
+        return finish
 
     def gather(self, message: Message, device: torch.device = CPU) -> list[Message]:
         """Every rank's message, by `all_gather`. The tensors are on `device`, which is of one type on all ranks."""
@@ -94,7 +105,7 @@ class Ranks:
         """
         parcels = [[] if p == self.rank else [_header(message), *message] for p, message in enumerate(messages)]
         header = _header(messages[self.rank])
-        start = _aligned(header.nbytes)
+        start = header.nbytes
         sizes_out, sizes_in = (
             [0 if p == self.rank else start + size for p, size in enumerate(room)] for room in (room_out, room_in)
         )
@@ -102,7 +113,7 @@ class Ranks:
         wait = self._start_all_to_all(arrived, _pack(parcels, sizes_out, CPU), sizes_in, sizes_out)
 
         def opened(parcel: Tensor) -> Message:
-            return _unpack(parcel[: header.nbytes].view(header.dtype).view_as(header).tolist(), parcel[start:])
+            return _unpack(parcel[:start].view(header.dtype).view_as(header).tolist(), parcel[start:])
 
         def finish() -> list[Message]:
             wait()
@@ -113,20 +124,21 @@ class Ranks:
     def _send_headers(self, messages: Sequence[Message], device: torch.device) -> Callable[[], list[Message]]:
         """The first half of `route`, which waits for nobody. The result is the second."""
         outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
-        sent = torch.stack([_header(message) for message in outgoing])
-        received, sizes_out = torch.empty_like(sent), list(map(_length, sent.tolist()))
+        headers = [list(map(_row, message)) for message in outgoing]
+        sent = torch.from_numpy(np.array(headers, np.int64))
+        received, sizes_out = torch.empty_like(sent), list(map(_length, headers))
         payload = _pack(outgoing, sizes_out, device).to(self._carrier(device))
         wait = self._start_all_to_all(received, sent, [], [])
 
         def finish() -> list[Message]:
             wait()
-            headers = received.tolist()
-            sizes_in = list(map(_length, headers))
+            theirs = received.tolist()
+            sizes_in = list(map(_length, theirs))
             arrived = payload.new_empty(sum(sizes_in))
             self._start_all_to_all(arrived, payload, sizes_in, sizes_out)()
             payloads = arrived.split(sizes_in)
             return [
-                messages[p] if p == self.rank else _unpack(headers[p], payloads[p].to(device)) for p in range(self.size)
+                messages[p] if p == self.rank else _unpack(theirs[p], payloads[p].to(device)) for p in range(self.size)
             ]
 
         return finish
@@ -156,10 +168,14 @@ class Ranks:
 
     def _carrier(self, device: torch.device) -> torch.device:
         """Where tensors travel from: their device if it has a backend of its own, such as NCCL, or else the host."""
-        return CPU if backends_of(self.group).get(device.type, "gloo") == "gloo" else device
+        return CPU if self._backends.get(device.type, "gloo") == "gloo" else device
 
     def _group_for(self, tensor: Tensor) -> Any:
-        return host_group_of(self.group) if tensor.is_cpu else self.group
+        return host_group_of(self.group) if tensor.is_cpu and "cpu" not in self._backends else self.group
+
+    @cached_property
+    def _backends(self) -> dict[str, str]:
+        return backends_of(self.group)
 
     def _start_all_to_all(
         self, received: Tensor, sent: Tensor, sizes_in: list[int], sizes_out: list[int]
@@ -167,12 +183,11 @@ class Ranks:
         """With no sizes, each rank gets a row. Call the result to wait."""
         with self._sending(sent.nbytes if sizes_out else sent[1:].nbytes):
             work = self._group_for(sent).alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions())
+        return partial(self._wait, work)
 
-        def wait() -> None:
-            with self._sending(0):
-                work.wait()
-
-        return wait
+    def _wait(self, work: dist.Work) -> None:
+        with self._sending(0):
+            work.wait()
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]
@@ -212,12 +227,16 @@ def room_for_gradients(message: Message) -> int:
 
 
 def _header(message: Message) -> Tensor:
-    """A row for each tensor: the number of its type (-1 for None), then its shape, filled up with -1."""
-    rows = [[] if tensor is None else [_DTYPES.index(tensor.dtype), *tensor.shape] for tensor in message]
-    if any(len(row) > 1 + _MAX_DIMENSIONS for row in rows):
+    return torch.from_numpy(np.array(list(map(_row, message)), np.int64))
+
+
+def _row(tensor: Tensor | None) -> list[int]:
+    """A tensor's part of a header: the number of its type, then its shape, filled up with -1."""
+    if tensor is None:
+        return _NO_TENSOR
+    if tensor.dim() > _MAX_DIMENSIONS:
         raise HetaError(f"Tensors of more than {_MAX_DIMENSIONS} dimensions cannot be sent. Flatten some of them.")
-    padded = [row + [-1] * (1 + _MAX_DIMENSIONS - len(row)) for row in rows]
-    return torch.tensor(padded, dtype=torch.int64).view(len(rows), 1 + _MAX_DIMENSIONS)
+    return [_DTYPES.index(tensor.dtype), *tensor.shape, *_NO_TENSOR[1 + tensor.dim() :]]
 
 
 def _aligned(size: int) -> int:

@@ -47,7 +47,7 @@ class RelationLayer(nn.Module):
     def forward(self, x: Mapping[NodeType, Input], block: Block) -> dict[NodeType, Tensor]:
         own = output_rows(x, block)
         if isinstance(block.route, ToOwners):
-            wait = start_by_source(self.shard, self.agg_all, x, own, block.edges, block.route)
+            wait = start_by_source(self.shard, self.agg_all, x, own, block, block.route)
             roots, combined = self._root_terms(own), wait()
         else:
             combined = self.agg_all.on_block(block, self._partials(x, own, block))

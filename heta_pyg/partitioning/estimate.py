@@ -139,6 +139,7 @@ def _meta_values(placement: Placement, rank: int, settings: PlanSettings, traits
     for layer, width in enumerate(traits.widths):
         counts = [len(placement.part(peer).shared[layer]) for peer in range(placement.size)]
         partials = [min(count, 1) if traits.combines_first else count for count in counts]
+        width += _ages_width(placement.plan, width)
         # `all_gather` pads every rank's message to the longest.
         values += (placement.size - 1) * width * max(len(own) * n for own, n in zip(rows, partials, strict=True))
         if layer < len(traits.widths) - 1 or rank in teams[0]:
@@ -152,10 +153,17 @@ def _source_values(plan: Plan, part: Part, traits: ModelTraits, whole: SampleSiz
         for holder in plan.parts:
             for node_type, relations in Counter(relation[2] for relation in holder.shared[layer]).items():
                 count = whole.nodes[layer + 1].get(node_type, 0)
-                each_way = width * (1 if traits.combines_first else relations)
+                projected = width * (1 if traits.combines_first else relations)
+                each_way = traits.unprojected_widths[layer] * relations or projected
+                each_way += _ages_width(plan, width)
                 each_way += query * (1 if traits.query_by_type else relations)
                 if holder is part:
                     values += count * (1 - _held(plan, part, node_type)) * each_way
                 else:
                     values += count * _held(plan, part, node_type) * (each_way + _ID_BYTES / _VALUE_BYTES)
     return values
+
+
+def _ages_width(plan: Plan, width: int) -> int:
+    """With time, a layer also sends a term for the neighbors' ages, which is about as wide as its partials."""
+    return 0 if plan.schema.timed is None else width

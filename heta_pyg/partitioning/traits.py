@@ -9,6 +9,7 @@ class ModelTraits:
 
     Attributes:
         widths: Of a partial aggregation.
+        unprojected_widths: Of what the source layout sends in its place for each relation, or 0.
         query_widths: Of what attention needs from a destination, for each relation or, if `query_by_type`, each type.
         combines_first: Whether a rank sends one partial for all its relations into a type.
         weights: How many weights outside the tables get a gradient.
@@ -17,6 +18,7 @@ class ModelTraits:
     """
 
     widths: tuple[int, ...]
+    unprojected_widths: tuple[int, ...]
     query_widths: tuple[int, ...]
     query_by_type: bool
     combines_first: bool

@@ -26,8 +26,8 @@ def sampled_census(graph: Graph, settings: PlanSettings, seeds_of: Callable[[int
     def sample(plan: Plan, part: Part, size: int) -> SampleSize:
         alone = Placement.of(replace(plan, layout="meta", parts=(part,)), 1)
         nodes = seeds_of(size)
-        draw = Draw((0, 1), {node_type: len(ids) for node_type, ids in nodes.items()}, Exchanges(Ranks()))
-        counts, edges = [draw.sizes], list[dict[EdgeType, int]]()
+        draw = Draw((0, 1), nodes, Exchanges(Ranks()))
+        counts, edges = [{t: len(ids) for t, ids in nodes.items()}], list[dict[EdgeType, int]]()
         for layer, fanout in zip(reversed(range(plan.depth)), settings.fanout or (0,), strict=True):
             sampler = MetaSampler(_with_edges_into(graph, nodes), alone, Ranks(), 0, settings.fanout_across)
             block, nodes = sampler.block(layer, nodes, fanout, draw)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,14 @@ class Draw:
 
     Attributes:
         key: Decides the random draws.
-        sizes: The number of seeds of each type on all ranks together.
+        seeds: Those of all ranks together, by type. They are distinct.
         split: Whether the ranks of a team divide them, or each takes all.
         hidden: Edges that are dropped after the draw, which therefore does not depend on them.
         times: In a timed graph, those that the rows' keys refer to.
     """
 
     key: tuple[Any, ...]
-    sizes: Mapping[NodeType, int]
+    seeds: NodeIds
     exchanges: Exchanges
     split: bool = True
     hidden: Hidden | None = None
@@ -65,22 +66,19 @@ class Sampler(ABC):
         working = [rank for rank in range(placement.size) if not placement.part(rank).idle]
         self.scorers = working if self.plan.layout == "source" else placement.teams[0]
 
-    def sample(self, seeds: NodeIds, fanout: Sequence[int], draw: Draw) -> tuple[list[Block], NodeIds]:
-        """The blocks for a batch of distinct seeds, first layer first, and the ids of that layer's input rows."""
-        nodes: NodeIds = {}
-        for node_type, ids in seeds.items():
-            nodes |= self.own(node_type, ids)
-        blocks = []
+    def sample(self, fanout: Sequence[int], draw: Draw) -> tuple[list[Block], NodeIds]:
+        """The blocks for a batch, first layer first, and the ids of that layer's input rows."""
+        nodes, blocks = self.own(draw.seeds, draw.split), []
         for layer, count in zip(reversed(range(len(fanout))), fanout, strict=True):
             block, nodes = self.block(layer, nodes, count, draw)
             blocks.append(block)
         return blocks[::-1], nodes
 
-    def own(self, node_type: NodeType, ids: np.ndarray, split: bool = True) -> NodeIds:
-        """This rank's share of some nodes that all ranks are given."""
-        return (
-            {node_type: ids[self._own_places(node_type, ids, split, self.rank)]} if node_type in self.part.rows else {}
-        )
+    def own(self, nodes: NodeIds, split: bool, rank: int | None = None) -> NodeIds:
+        """This rank's share of some nodes that all ranks are given, or another's."""
+        rank = self.rank if rank is None else rank
+        held = self.placement.part(rank).rows
+        return {t: ids[self._own_places(t, ids, split, rank)] for t, ids in nodes.items() if t in held}
 
     def _own_places(self, node_type: NodeType, ids: np.ndarray, split: bool, rank: int) -> np.ndarray:
         held = self.placement.part(rank).rows.get(node_type, range(0))
@@ -153,7 +151,7 @@ class MetaSampler(Sampler):
     """Samples this rank's sub-metatrees with no communication. The seeds are their types' first rows."""
 
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
-        rows = {root: self._seed_rows(draw.sizes.get(root, 0), draw.split) for root in self.plan.roots}
+        rows = {root: self._seed_rows(len(draw.seeds.get(root, ())), draw.split) for root in self.plan.roots}
         counts = {root: len(by_rank[self.rank]) for root, by_rank in rows.items()}
         seeds = Seeds(counts, set(self.part.shared[layer]), set(self.part.local[layer]))
         drawn, starts = [], []
@@ -177,7 +175,7 @@ class SourceSampler(Sampler):
     """Owners tell the holders of the relations into their nodes which nodes they need. The neighbors stay put."""
 
     def block(self, layer: int, nodes: NodeIds, fanout: int, draw: Draw) -> tuple[Block, NodeIds]:
-        route, wanted = (None, nodes) if len(self.plan.parts) == 1 else self._exchange_ids(layer, nodes, draw)
+        route, wanted = (None, nodes) if len(self.plan.parts) == 1 else self._route(layer, nodes, draw)
         groups = self.lists.together(relation for relation in self.part.shared[layer] if relation[2] in wanted)
         drawn = [self._draw(group, layer, wanted[group[0][2]], fanout, draw) for group in groups]
         if draw.hidden:
@@ -186,17 +184,21 @@ class SourceSampler(Sampler):
         return replace(block, route=route and replace(route, with_edges=self._with_edges(route, drawn))), inputs
 
     def _with_edges(self, route: ToOwners, drawn: Sequence[Drawn]) -> dict[tuple[NodeType, int], torch.Tensor]:
-        has_edges = {node_type: np.zeros(sum(counts.values()), bool) for node_type, counts in route.counts.items()}
-        for each in drawn:
-            lists = np.flatnonzero(np.diff(each.indptr))
-            has_edges[each.relations[0][2]][lists if each.bundled is None else each.bundled[1][lists]] = True
+        leaving = [each for each in drawn if not route.stays(each.relations[0])]
+        has_edges = {each.relations[0][2]: np.zeros(len(each.nodes), bool) for each in leaving}
+        for each in leaving:
+            marks, is_filled = has_edges[each.relations[0][2]], each.indptr[1:] > each.indptr[:-1]
+            if each.bundled is None:
+                marks |= is_filled
+            else:
+                marks[each.bundled[1][is_filled]] = True
         found = {}
-        for node_type, counts in route.counts.items():
-            for owner, marks in zip(
-                counts, np.split(has_edges[node_type], np.cumsum([*counts.values()])), strict=False
-            ):
-                if owner != self.rank and marks.sum() < _MOSTLY_FILLED * len(marks):
-                    found[node_type, owner] = torch.from_numpy(np.flatnonzero(marks))
+        for node_type, marks in has_edges.items():
+            counts = route.counts[node_type]
+            for (owner, count), stop in zip(counts.items(), accumulate(counts.values()), strict=True):
+                theirs = marks[stop - count : stop]
+                if owner != self.rank and np.count_nonzero(theirs) < _MOSTLY_FILLED * count:
+                    found[node_type, owner] = torch.from_numpy(np.flatnonzero(theirs))
         return found
 
     def _hide(self, drawn: list[Drawn], hidden: Hidden, layer: int) -> list[Drawn]:
@@ -224,20 +226,34 @@ class SourceSampler(Sampler):
     def _peers(self) -> list[int]:
         return self.placement.with_same_seeds(self.rank)
 
-    def _exchange_ids(self, layer: int, nodes: NodeIds, draw: Draw) -> tuple[ToOwners, NodeIds]:
+    def _route(self, layer: int, nodes: NodeIds, draw: Draw) -> tuple[ToOwners, NodeIds]:
+        """With the nodes of all owners that this rank's relations are wanted for."""
         computed = {peer: self.placement.part(peer).shared[layer] for peer in self._peers()}
         holders = {r: [peer for peer in computed if r in computed[peer]] for r in self.plan.layers[layer]}
         types = list(dict.fromkeys(relation[2] for relation in holders))
-        needs = [{relation[2] for relation in computed.get(peer, ())} & nodes.keys() for peer in range(self.ranks.size)]
-        messages = self.ranks.route(
-            [[torch.from_numpy(nodes[t]) if t in need else None for t in types] for need in needs]
-        )
+        needs = {peer: {relation[2] for relation in relations} for peer, relations in computed.items()}
+        if layer == self.plan.depth - 1:  # Every rank knows the seeds.
+            asked = {owner: self.own(draw.seeds, draw.split, owner) for owner in computed}
+        else:
+            asked = self._exchange_ids(nodes, types, needs)
         wanted, counts = {}, {}
-        for node_type, slot in zip(types, zip(*messages, strict=True), strict=True):
-            if by_owner := {owner: ids.numpy() for owner, ids in enumerate(slot) if ids is not None}:
+        for node_type in filter(needs.get(self.rank, set()).__contains__, types):
+            if by_owner := {owner: some[node_type] for owner, some in asked.items() if node_type in some}:
                 wanted[node_type] = np.concatenate(list(by_owner.values()))
                 counts[node_type] = {owner: len(ids) for owner, ids in by_owner.items()}
         return ToOwners(draw.exchanges, holders, counts, {t: len(ids) for t, ids in nodes.items()}), wanted
+
+    def _exchange_ids(
+        self, nodes: NodeIds, types: Sequence[NodeType], needs: Mapping[int, set[NodeType]]
+    ) -> dict[int, NodeIds]:
+        """Give each peer this rank's nodes of the types that it needs, and get those of each owner."""
+        given = [nodes.keys() & needs.get(peer, ()) for peer in range(self.ranks.size)]
+        outgoing = [[torch.from_numpy(nodes[t]) if t in some else None for t in types] for some in given]
+        messages = self.ranks.route(outgoing)
+        return {
+            owner: {t: ids.numpy() for t, ids in zip(types, message, strict=True) if ids is not None}
+            for owner, message in enumerate(messages)
+        }
 
 
 def make_sampler(graph: Graph, placement: Placement, ranks: Ranks, across: bool) -> Sampler:

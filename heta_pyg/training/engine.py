@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from copy import copy
 from dataclasses import replace
@@ -32,7 +32,7 @@ from heta_pyg.tasks.cases import PairCases
 from heta_pyg.tasks.metrics import Scores
 from heta_pyg.tasks.predictions import Predictions
 from heta_pyg.training.feed import Feed
-from heta_pyg.training.gradients import sum_gradients
+from heta_pyg.training.gradients import GradientSums
 from heta_pyg.training.inexact import InexactModules, describe
 from heta_pyg.training.inference import Inference, InferenceSettings, Scored
 from heta_pyg.training.pair_inference import PairInference
@@ -132,12 +132,16 @@ class Engine:
 
         Afterwards the model's parameters have the whole gradient on every rank. Call it once in a step.
         """
+        return self.start_backward(loss)()
+
+    def start_backward(self, loss: Tensor) -> Callable[[], float]:
+        """The same, once the result is called. The tables can be updated while the weights' gradients travel."""
         with self.stages.timing("backward"):
             loss.backward()
         with self.stages.timing("sum gradients"):
-            whole_loss = sum_gradients(loss, list(self.model.parameters()), self.ranks, self.placement.weight_groups)
             self._warn_if_inexact()
-            return whole_loss
+            finish = self._gradient_sums.start(loss, self.model.parameters())
+        return self.stages.timing("sum gradients")(finish)
 
     def update_tables(self, batch: Batch, lr: float | None = None) -> None:
         """Take a step of sparse Adam on the learned rows that any rank read for this batch."""
@@ -210,6 +214,7 @@ class Engine:
             self.ranks, self.digest, self.options, self.plan, self.problem.graph_plan.metapaths, self.device
         )
         self.placement = place(self.ranks, self.graph, self.plan, self.options.untied)
+        self._gradient_sums = GradientSums(self.ranks, self.placement.weight_groups)
 
     def _load_the_part(self, stack: ExitStack) -> None:
         ranks, options = self.ranks, self.options
@@ -261,7 +266,7 @@ class Engine:
             }
             self._inexact = None
             if found and self.rank == 0:
-                warnings.warn(describe(found), stacklevel=3)
+                warnings.warn(describe(found), stacklevel=4)
 
 
 def _add_remedy(kind: object, error: BaseException | None, trace: object) -> None:

@@ -71,19 +71,16 @@ class Feed:
         """The result of something that uses the sampler, on the device."""
         return draw() if self._thread is None else self._taken_over(self._thread.submit(self._sent, draw))
 
-    def start_draw(self, job: Job, split: bool = True) -> tuple[NodeIds, Draw]:
-        """With the seeds as the sampler takes them."""
+    def start_draw(self, job: Job, split: bool = True) -> Draw:
         seeds, times = job.seeds, None
         if job.times is not None:
             ((node_type, ids),) = seeds.items()
             times, keys = BatchTimes.of(ids, np.broadcast_to(job.times, ids.shape), self.takes_latest)
             seeds = {node_type: keys}
-        sizes = {node_type: len(ids) for node_type, ids in seeds.items()}
-        return seeds, Draw(job.key, sizes, Exchanges(self.store.ranks, self.store.device), split, job.hidden, times)
+        return Draw(job.key, seeds, Exchanges(self.store.ranks, self.store.device), split, job.hidden, times)
 
     def draw(self, job: Job, fanout: Sequence[int], stage: bool = True) -> Drawn:
-        seeds, draw = self.start_draw(job)
-        blocks, inputs = self.sampler.sample(seeds, fanout, draw)
+        blocks, inputs = self.sampler.sample(fanout, self.start_draw(job))
         request = self.store.request(inputs, self.sampler.ranks, stage)
         return Drawn(job.seeds, blocks, replace(request, times=blocks[0].times))
 
@@ -107,11 +104,15 @@ class Feed:
         yield from map(self._taken_over, pending)
 
     def _sent(self, draw: Callable[[], Drawn]) -> Drawn:
+        if self.store.device.type == "cpu":
+            return draw()
         with self._uplink.sending():
             return send_together(draw().moved, self.store.device)
 
     def _taken_over(self, future: Future[Drawn]) -> Drawn:
         drawn = future.result()
+        if self.store.device.type == "cpu":
+            return drawn
         for rows in drawn.request.missed.values():
             self._uplink.take_over(rows)
         return drawn.moved(self._uplink.take_over)

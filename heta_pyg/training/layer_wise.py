@@ -81,7 +81,7 @@ class LayerWise:
             self._compute(layer, {node_type: ids[~self._done[layer, node_type][ids]]})
         step = max(1, CHUNK_VALUES // self.model.spec.widths(layer + 1)[node_type])
         for start in range(0, len(ids), step):
-            own = self.sampler.own(node_type, ids[start : start + step], split=False)
+            own = self.sampler.own({node_type: ids[start : start + step]}, split=False)
             own = own if layer < 0 or (layer, node_type) in self._rows else {}
             rows = self.inputs(layer + 1, own)
             yield (own[node_type], rows[node_type][:].detach()) if own else (ids[:0], torch.zeros(0, 0))
@@ -154,8 +154,8 @@ class LayerWise:
         return replace(block, of_whole_layer={r for r in self.plan.layers[block.layer] if self.plan.schema.edges[r]})
 
     def _sample(self, layer: int, node_type: NodeType, ids: np.ndarray, split: bool) -> Drawn:
-        _, draw = self.feed.start_draw(replace(self.view, seeds={node_type: ids}), split)
-        nodes = self.sampler.own(node_type, ids, split) if self.sampler.computes(layer, node_type) else {}
+        draw = self.feed.start_draw(replace(self.view, seeds={node_type: ids}), split)
+        nodes = self.sampler.own(draw.seeds, split) if self.sampler.computes(layer, node_type) else {}
         block, inputs = self.sampler.block(layer, nodes, -1, draw)
         return Drawn({}, [block], replace(self._request(layer, inputs), times=block.times))
 

@@ -14,6 +14,7 @@ from heta_pyg.averaging.paths import AveragedPath
 from heta_pyg.data.schema import EdgeType, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.nn.attention_convs import AttentionConv
+from heta_pyg.nn.by_source import projected_by_owners
 from heta_pyg.nn.decoders import Decoder, PairNetwork, link_decoder
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.hgnn import HGNN, NoLayers
@@ -94,26 +95,30 @@ def _decoder(relations: int, outputs: int, settings: ModelSettings) -> Decoder:
 
 def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
     unused: list[nn.Module] = []
-    widths, query_widths, unsplittable, combines_first = list(model.widths), [], [], True
+    widths, unsplittable, combines_first = list(model.widths), [], True
+    query_widths, unprojected_widths = [0] * len(widths), [0] * len(widths)
     for index, (layer, relations) in enumerate(zip(model.layers, whole.layers, strict=True)):
-        query_widths.append(0)
         if isinstance(layer, HGTLayer):
             widths[index], query_widths[index] = layer.width + 2 * layer.heads, layer.width
         elif isinstance(layer, RelationLayer):
             combines_first &= layer.agg_all.aggr in ("sum", "mean")
             unused += [layer.shard.convs[relation] for relation in layer.shard.convs if relation not in relations]
             unused += [layer.roots[node_type] for node_type in layer.roots if node_type not in whole.types(index)]
-            for relation in relations:
-                if (fused := fuse(conv := layer.shard.convs[relation])) is None or not fused.splits:
-                    unsplittable.append(f"the {type(conv).__name__} of {relation_name(relation)!r}")
+            convs = {relation: fuse(layer.shard.convs[relation]) for relation in relations}
+            if projected_by_owners(convs, index):
+                unprojected_widths[index] = model.widths[index - 1]
+            for relation, fused in convs.items():
+                if fused is None or not fused.splits:
+                    name = type(layer.shard.convs[relation]).__name__
+                    unsplittable.append(f"the {name} of {relation_name(relation)!r}")
                 elif isinstance(fused, AttentionConv):
                     query_widths[index] = fused.query_width
         elif relations:
             unsplittable.append(f"the layer {type(layer).__name__}")
-    widths = [width + of_ages * model.spec.is_timed for width, of_ages in zip(widths, model.widths, strict=True)]
     norms = (f"The model's {name}" for name, module in model.named_modules() if isinstance(module, SharedBatchNorm))
     return ModelTraits(
         widths=tuple(widths),
+        unprojected_widths=tuple(unprojected_widths),
         query_widths=tuple(query_widths),
         query_by_type=isinstance(model.layers[0], HGTLayer),
         combines_first=combines_first,

@@ -4,6 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -42,6 +43,7 @@ class Trainer:
         self.schedule = schedule_for(self.options.pick(Length), engine.steps_per_epoch)
         self._board = TensorBoardLog(folder / "tensorboard") if self.options.tensorboard and engine.rank == 0 else None
         self._losses: list[float] = []
+        self._uncounted_bytes = 0
         self._best: Predictions | None = None
 
     def __enter__(self) -> Self:
@@ -120,25 +122,32 @@ class Trainer:
 
     def _learn(self, batches: Iterator[Batch], stop: StopRequest, saver: Saver) -> tuple[float, list[int]]:
         """The loss, and the sums over the ranks of what they count."""
-        engine, sent = self.engine, self.engine.bytes_sent
+        engine = self.engine
+        # What was sent between the steps, as for an evaluation, is left out.
+        counted_to = engine.bytes_sent - self._uncounted_bytes
         batch = next(batches)
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
             share = engine.loss(engine.model(batch), batch)
-        loss = engine.backward(share)
-        if not math.isfinite(loss):
-            raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
-
-        def counted() -> list[int]:
-            own = engine.bytes_sent - sent, batch.input_nodes, bool(stop.number), stop.number, saver.is_waiting
-            return engine.ranks.sum_(torch.tensor(own)).tolist()
+        wait_for_gradients = engine.start_backward(share)
 
         # If the update needs no other rank, one with few learned rows goes on to the next step while the others update.
-        counts = None if engine.store.shares_rows else counted()
+        update_tables = partial(engine.update_tables, batch, self.optimizer.param_groups[0]["lr"])
+        if engine.store.shares_rows:
+            update_tables()
+        sent = engine.bytes_sent - counted_to
+        own = sent, batch.input_nodes, bool(stop.number), stop.number, saver.is_waiting
+        wait_for_counts = engine.ranks.start_sum(torch.tensor(own))
+        if not engine.store.shares_rows:
+            update_tables()
+
+        loss, counts = wait_for_gradients(), wait_for_counts().tolist()
+        self._uncounted_bytes = engine.bytes_sent - counted_to - sent
+        if not math.isfinite(loss):
+            raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
         with engine.stages.timing("update weights"):
             self.optimizer.step()
-        engine.update_tables(batch, self.optimizer.param_groups[0]["lr"])
-        return loss, counts or counted()
+        return loss, counts
 
     def _log(self, loss: float, seconds: float, bytes_sent: int, input_nodes: int) -> None:
         self._losses.append(loss)

@@ -3,6 +3,8 @@
 import json
 import pickle
 import warnings
+from collections import Counter
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,10 +12,11 @@ import torch
 from torch_geometric.data import Data
 from torch_geometric.nn import GATConv
 
-from heta_pyg import HGNN, train
+from heta_pyg import HGNN, Engine, train
 from tests.data.test_pt_file import RunsCode
 from tests.support import graphs
 from tests.support.graphs import QUICK, losses, result, saved, steps
+from tests.support.oracle import SMALL
 from tests.support.processes import heta_outcome, run_heta, run_python, run_ranks, torchrun
 
 
@@ -195,6 +198,23 @@ def test_untied_parts_send_less_and_train_another_model(graph, tmp_path):
     assert "2 parts need at least as many ranks" in heta_outcome(*command, "--resume")[1]
     run_ranks(2, run_heta, *command, "--resume", "--max-steps", 6)
     assert losses(tmp_path / "more") == pytest.approx(losses(tmp_path / "untied"), rel=1e-9)
+
+
+def traffic_by_classes():
+    sent = {}
+    for fanout, classes in product([(3, 2), (3,)], (40, 400)):
+        data = graphs.add_task(graphs.academic(), "paper", torch.Generator().manual_seed(0), classes)
+        with Engine(data, **SMALL | {"layout": "source", "fanout": fanout}) as engine:
+            batch, before = next(engine.batches(0)), engine.ranks.bytes_sent
+            engine.model(batch)
+            sent[len(fanout), classes] = engine.ranks.bytes_sent - before
+    return sent
+
+
+def test_more_classes_send_no_more_unless_the_sums_would_be_of_features():
+    sent = sum(map(Counter, run_ranks(2, traffic_by_classes)), Counter())
+    assert sent[2, 400] == sent[2, 40]
+    assert sent[1, 400] > 3 * sent[1, 40]
 
 
 def traffic_by_fanout(path, folder):

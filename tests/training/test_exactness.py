@@ -34,6 +34,11 @@ def nothing_into_the_target():
     return data
 
 
+def many_classes():
+    """More than the hidden values of all relations into the target, so that owners project in the source layout."""
+    return graphs.add_task(graphs.academic(), "paper", torch.Generator().manual_seed(0), classes=30)
+
+
 def amounts():
     return graphs.with_amounts(graphs.academic())
 
@@ -104,6 +109,9 @@ SPLITTABLE = {
     "hgt, gated first layer": (graphs.academic, {"model": "hgt", "embed_dim": 8}),
     "rgat, huge scores": (graphs.academic, {"model": models.rgat_huge_scores}),
     "hgt, huge scores": (graphs.academic, {"model": models.hgt_huge_scores}),
+    "many classes": (many_classes, {}),
+    "many classes, mean": (many_classes, {"model": models.sage_mean, "fanout": FANOUTS[3]}),
+    "many classes, max of sums": (many_classes, {"model": models.graph_max_without_head}),
     "regression": (amounts, {}),
     "regression on the absolute error": (amounts, {"metric": "mae", "model": "rgat"}),
     "multi-label": (sets, {}),
@@ -153,6 +161,7 @@ A_FEW = [
     "hgt, depth 2",
     "rgat, one seed",
     "mean, awkward",
+    "many classes, mean",
     "rows beside features",
     "OGB's fanout and dense Adam",
     "many links, rgcn",
