@@ -87,9 +87,10 @@ class Ranks:
         return list(messages) if self.size == 1 else self._send_headers(messages, device)()
 
     def start_route(self, messages: Sequence[Message], device: torch.device) -> Callable[[], list[Message]]:
-        """`route` on another thread. Call the result to wait for it, and make no other collective before that.
+        """`route` on another thread. Call the result to wait for it.
 
-        A device's collectives belong to the caller's stream, so those are made at once.
+        Until then, make no other collective and leave the tensors unchanged. A device's collectives belong to the
+        caller's stream, so those are made at once.
         """
         if self.size > 1 and device.type == "cpu":
             return self._courier.submit(self._send_headers(messages, device)).result
@@ -253,8 +254,11 @@ def _length(header: list[list[int]]) -> int:
 
 
 def _pack(messages: Sequence[Message], lengths: Sequence[int], device: torch.device) -> Tensor:
+    tensors = [tensor for message in messages for tensor in message if tensor is not None and tensor.numel()]
+    is_padded = sum(lengths) > sum(tensor.nbytes for tensor in tensors)
+    if len(tensors) == 1 and not is_padded and tensors[0].is_floating_point():  # As it is, with no copy.
+        return tensors[0].detach().to(device).contiguous().view(-1).view(torch.uint8)
     # Zeros, so that no padding carries old memory to other machines.
-    is_padded = sum(lengths) > sum(tensor.nbytes for message in messages for tensor in message if tensor is not None)
     payload = (torch.zeros if is_padded else torch.empty)(sum(lengths), dtype=torch.uint8, device=device)
     for message, start in zip(messages, accumulate(lengths, initial=0), strict=False):
         for tensor in message:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from copy import copy
 from dataclasses import replace
@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from heta_pyg.averaging.spread import average
 from heta_pyg.cache.store import InputStore, StoreSettings
@@ -132,15 +132,18 @@ class Engine:
 
         Afterwards the model's parameters have the whole gradient on every rank. Call it once in a step.
         """
-        return self.start_backward(loss)()
+        return self.start_backward(loss, self.model.parameters())()
 
-    def start_backward(self, loss: Tensor) -> Callable[[], float]:
-        """The same, once the result is called. The tables can be updated while the weights' gradients travel."""
+    def start_backward(self, loss: Tensor, weights: Iterable[nn.Parameter]) -> Callable[[], float]:
+        """The same, once the result is called. The tables can be updated while the weights' gradients travel.
+
+        `weights` are all the model's. Finding them takes a pass over its modules, so a loop should keep the list.
+        """
         with self.stages.timing("backward"):
             loss.backward()
         with self.stages.timing("sum gradients"):
             self._warn_if_inexact()
-            finish = self._gradient_sums.start(loss, self.model.parameters())
+            finish = self._gradient_sums.start(loss, weights)
         return self.stages.timing("sum gradients")(finish)
 
     def update_tables(self, batch: Batch, lr: float | None = None) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from heta_pyg.data.pairs import DESTINATION, RELATION, SOURCE, Pairs, distinct, find_sorted, places_by_value
 from heta_pyg.data.schema import NodeIds, NodeType
+from heta_pyg.devices import send
 from heta_pyg.files import new_matrix
 from heta_pyg.kernels.hashing import hash_each, key_of
 from heta_pyg.sampling.hidden import Hidden
@@ -38,7 +39,7 @@ class Vectors:
         self._rows: dict[NodeType, np.ndarray] = {}
         self._done: dict[NodeType, np.ndarray] = {}
         self._on_device = cache(lambda node_type: torch.from_numpy(self._rows[node_type]).to(self.store.device))
-        self._equal_rows = cache(lambda node_type: equal_rows(self._rows[node_type]))
+        self._equal_rows = cache(self._find_equal_rows)
 
     def compute(self, nodes: NodeIds) -> None:
         """For sorted nodes. Every rank must call this."""
@@ -71,10 +72,13 @@ class Vectors:
         queries = self.head.decoder.queries(known, self._relations(pairs), end == SOURCE)
         scores = queries @ self._on_device(node_type).T
         # A matrix product rounds some columns differently from others, and equal vectors must tie.
-        repeats, originals = (torch.from_numpy(rows) for rows in self._equal_rows(node_type))
+        repeats, originals = self._equal_rows(node_type)
         if len(repeats):
-            scores.index_copy_(1, repeats.to(scores.device), scores.index_select(1, originals.to(scores.device)))
+            scores.index_copy_(1, repeats, scores.index_select(1, originals))
         return scores
+
+    def _find_equal_rows(self, node_type: NodeType) -> list[Tensor]:
+        return [send(torch.from_numpy(rows), self.store.device) for rows in equal_rows(self._rows[node_type])]
 
     def _count(self, node_type: NodeType) -> int:
         return self.store.placement.plan.schema.nodes[node_type].count

@@ -35,8 +35,9 @@ class Trainer:
     def __init__(self, engine: Engine, folder: Path, display: Display) -> None:
         self.engine, self.options, self.folder, self.display = engine, engine.options, folder, display
         fused = engine.device.type in ("cpu", "cuda")
+        self._weights = list(engine.model.parameters())
         self.optimizer = torch.optim.Adam(
-            engine.model.parameters(), self.options.lr, weight_decay=self.options.weight_decay, fused=fused or None
+            self._weights, self.options.lr, weight_decay=self.options.weight_decay, fused=fused or None
         )
         self.state = State(engine.model, engine.store, self.optimizer)
         self.checkpoint, self.step, self.timings = Checkpoint(), 0, Timings()
@@ -129,7 +130,7 @@ class Trainer:
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
             share = engine.loss(engine.model(batch), batch)
-        wait_for_gradients = engine.start_backward(share)
+        wait_for_gradients = engine.start_backward(share, self._weights)
 
         # If the update needs no other rank, one with few learned rows goes on to the next step while the others update.
         update_tables = partial(engine.update_tables, batch, self.optimizer.param_groups[0]["lr"])

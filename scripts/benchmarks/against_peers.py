@@ -11,7 +11,6 @@ from unittest import mock
 from scripts.benchmarks.bench import HETA, ROOT, Bench, Figures, measure, median
 from scripts.benchmarks.page import chart, spread, table
 from scripts.benchmarks.peers.workload import EPOCHS
-from scripts.benchmarks.turns import in_turns
 
 CHARTS = ROOT / "docs" / "charts"
 _MORE_EPOCHS = 200
@@ -101,7 +100,7 @@ def shapes(bench: Bench) -> str:
     for option, value in settings:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
         runs = bench.our_run(parts, option, value), bench.peer_run("dgl", bench.graph(), option, value)
-        ours, theirs = in_turns(runs, bench.repeats)
+        ours, theirs = bench.in_turns(*runs, turns_for_a_repeat=1)
         _same_work(ours, theirs)
         rows.append([f"`{option} {value}`", f"{median(ours, 'input_nodes'):,.0f}", *_times(ours, theirs)])
     return table(("R-GCN with", "input nodes", "our s a step", "DGL's", "times as fast"), rows)
