@@ -1,6 +1,5 @@
 """Running convs in two halves, for the layout where a relation lives with its sources and a node with its owner."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 
@@ -8,18 +7,16 @@ from torch import Tensor
 
 from heta_pyg.cache.rows import Input
 from heta_pyg.data.schema import EdgeType, NodeType, relation_name
-from heta_pyg.devices import narrowed
 from heta_pyg.distributed.routes import Partials, ToOwners
 from heta_pyg.errors import HetaError
 from heta_pyg.nn.agg_all import AggAll
-from heta_pyg.nn.aggregate import aggregate
 from heta_pyg.nn.attention_convs import AttentionConv, queries_of
 from heta_pyg.nn.bundled import as_one, from_neighbors, from_nodes
-from heta_pyg.nn.conv_terms import Fused, LinearConv, OfEdges
+from heta_pyg.nn.conv_terms import Fused, OfEdges
 from heta_pyg.nn.fused import fuse
-from heta_pyg.nn.linear import linear
 from heta_pyg.nn.shard import RelationShard
 from heta_pyg.nn.softmax import Softmax, merge_packed
+from heta_pyg.nn.unprojected import projected_by_owners, start_unprojected
 from heta_pyg.sampling.blocks import Block, Edges
 
 
@@ -36,6 +33,9 @@ def start_by_source(
     What other ranks need comes first, and travels while this rank does the rest. Call the result to wait for it.
     """
     convs, edges = {relation: _split(shard, relation) for relation in route.holders}, block.edges
+    if linear_convs := projected_by_owners(convs, agg_all, block.layer):
+        project = start_unprojected(linear_convs, agg_all, x, edges, route)
+        return partial(project, _node_terms(convs, own, summed=True))
     attention = {relation: conv for relation, conv in convs.items() if isinstance(conv, AttentionConv)}
     cut = [relation for relation in attention if len(route.holders[relation]) > 1]
 
@@ -66,42 +66,8 @@ def start_by_source(
     for relation in (relation for relation in cut if relation[2] in own):
         merged = merge_packed([piece[relation] for piece in pieces if relation in piece])
         finished[relation] = attention[relation].join_heads(Softmax.unpack(merged))
-    if linear_convs := projected_by_owners(convs, block.layer):
-        finish = _start_unprojected(linear_convs, agg_all, x, leaving, route)
-    else:
-        finish = agg_all.start(route, partials_of(leaving, queries))
+    finish = agg_all.start(route, partials_of(leaving, queries))
     return partial(finish, of_staying(), finished, _node_terms(convs, own, agg_all.adds))
-
-
-def projected_by_owners(convs: Mapping[EdgeType, Fused | None], layer: int) -> Mapping[EdgeType, LinearConv]:
-    """All of a layer's convs if the sums of neighbors are less to send than their projections, as with many classes.
-
-    Otherwise none. That includes the first layer, where the sum over one neighbor would be its features.
-    """
-    linear_convs = {relation: conv for relation, conv in convs.items() if isinstance(conv, LinearConv)}
-    if layer == 0 or len(linear_convs) < len(convs):
-        return {}
-    unprojected = Counter[NodeType]()
-    for relation, conv in linear_convs.items():
-        projected, width = conv.neighbors.weight.shape
-        unprojected[relation[2]] += width
-        if unprojected[relation[2]] >= projected:
-            return {}
-    return linear_convs
-
-
-def _start_unprojected(
-    convs: Mapping[EdgeType, LinearConv], agg_all: AggAll, x: Mapping[NodeType, Input], edges: Edges, route: ToOwners
-) -> Callable[..., dict[NodeType, Tensor]]:
-    """`agg_all.start`, where the owners project what arrives."""
-    sums = {r: narrowed(aggregate(x[r[0]], adjacency, convs[r].mean)) for r, adjacency in edges.items()}
-    wait = route.start(sums, agg_all.relations)
-
-    def finish(*terms: Partials) -> dict[NodeType, Tensor]:
-        arrived = [{r: linear(rows, convs[r].neighbors.weight) for r, rows in some.items()} for some in wait()]
-        return agg_all.combine([*arrived, *terms])
-
-    return finish
 
 
 def _queries(convs: Mapping[EdgeType, AttentionConv], own: Mapping[NodeType, Input]) -> Partials:

@@ -14,7 +14,6 @@ from heta_pyg.averaging.paths import AveragedPath
 from heta_pyg.data.schema import EdgeType, NodeType, Schema, relation_name
 from heta_pyg.errors import HetaError, choices
 from heta_pyg.nn.attention_convs import AttentionConv
-from heta_pyg.nn.by_source import projected_by_owners
 from heta_pyg.nn.decoders import Decoder, PairNetwork, link_decoder
 from heta_pyg.nn.fused import fuse
 from heta_pyg.nn.hgnn import HGNN, NoLayers
@@ -23,6 +22,7 @@ from heta_pyg.nn.layer import RelationLayer
 from heta_pyg.nn.norm import SharedBatchNorm
 from heta_pyg.nn.pair_head import PairHead
 from heta_pyg.nn.spec import ModelSpec
+from heta_pyg.nn.unprojected import projected_by_owners
 from heta_pyg.partitioning.plan import Plan
 from heta_pyg.partitioning.traits import ModelTraits
 
@@ -105,7 +105,7 @@ def traits_of(model: HGNN, whole: Plan) -> ModelTraits:
             unused += [layer.shard.convs[relation] for relation in layer.shard.convs if relation not in relations]
             unused += [layer.roots[node_type] for node_type in layer.roots if node_type not in whole.types(index)]
             convs = {relation: fuse(layer.shard.convs[relation]) for relation in relations}
-            if projected_by_owners(convs, index):
+            if projected_by_owners(convs, layer.agg_all, index):
                 unprojected_widths[index] = model.widths[index - 1]
             for relation, fused in convs.items():
                 if fused is None or not fused.splits:

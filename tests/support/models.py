@@ -27,10 +27,6 @@ def graph_max(spec):
     return HGNN(spec, lambda _, sizes, width: GraphConv(sizes, width), aggr="max", root=False, head=True)
 
 
-def graph_max_without_head(spec):
-    return HGNN(spec, lambda _, sizes, width: GraphConv(sizes, width), aggr="max")
-
-
 def weighted_in_order(outputs):
     return sum(torch.tanh(output) * (place + 1) for place, output in enumerate(outputs))
 

@@ -59,6 +59,10 @@ def sparse_relations():
     return graphs.add_task(graphs.knowledge(), "thing", torch.Generator().manual_seed(0))
 
 
+def many_classes_of_things():
+    return graphs.add_task(graphs.knowledge(), "thing", torch.Generator().manual_seed(0), classes=60)
+
+
 def on_edges(y):
     data = graphs.with_edge_splits(graphs.academic(), graphs.WRITES)
     data[graphs.WRITES].y = y
@@ -111,7 +115,7 @@ SPLITTABLE = {
     "hgt, huge scores": (graphs.academic, {"model": models.hgt_huge_scores}),
     "many classes": (many_classes, {}),
     "many classes, mean": (many_classes, {"model": models.sage_mean, "fanout": FANOUTS[3]}),
-    "many classes, max of sums": (many_classes, {"model": models.graph_max_without_head}),
+    "many classes, sparse relations": (many_classes_of_things, {"model": models.sage_mean, "hidden": 2}),
     "regression": (amounts, {}),
     "regression on the absolute error": (amounts, {"metric": "mae", "model": "rgat"}),
     "multi-label": (sets, {}),
