@@ -1,4 +1,4 @@
-"""In the source layout, sending the sums of neighbors for their owners to project. It pays with many classes."""
+"""In the source layout, sending the sums of neighbors for their owners to project. It pays with many outputs."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping

@@ -18,8 +18,8 @@ _VALUE_BYTES, _ID_BYTES, _TIME_BYTES = 4, 8, 8
 # Measured against the time that a kernel takes to gather one value: attention over it in both passes, the update of a
 # learned value, the drawing and numbering of an edge, and the multiplications of a matrix product in that time.
 _ATTENDED_VALUE, _LEARNED_VALUE, _SAMPLED_EDGE, _MULTIPLICATIONS = 4, 6, 75, 17
-# Bytes a second, for weighing work against traffic: main memory, a link of 1 Gbit/s, and Gloo on the loopback.
-_MEMORY_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 5e9, 125e6, 8e8
+# Bytes a second, for weighing work against traffic: work on one core, a link of 1 Gbit/s, and Gloo on the loopback.
+_WORK_SPEED, _LINK_SPEED, _LOOPBACK_SPEED = 2e10, 125e6, 8e8
 # Work and exchanges are spread unevenly over the layers and passes, so only some of that work hides an exchange.
 _OVERLAP = 0.5
 
@@ -43,18 +43,20 @@ class RankCost:
     memory: int
 
 
-def plan_cost(costs: Sequence[RankCost], fitting: float, on_one_machine: bool) -> tuple[float, float]:
+def plan_cost(
+    costs: Sequence[RankCost], fitting: float, on_one_machine: bool, work_weight: float = 1
+) -> tuple[float, float]:
     """The lower the better: first the largest part, where that is over `fitting` bytes, and then a step's time."""
-    return max(fitting, *(cost.memory for cost in costs)), _seconds(costs, on_one_machine)
+    return max(fitting, *(cost.memory for cost in costs)), _seconds(costs, on_one_machine, _WORK_SPEED / work_weight)
 
 
-def _seconds(costs: Sequence[RankCost], on_one_machine: bool) -> float:
+def _seconds(costs: Sequence[RankCost], on_one_machine: bool, work_speed: float) -> float:
     """A rough step time, good only for comparing plans."""
     link = _LOOPBACK_SPEED if on_one_machine else _LINK_SPEED
 
     def of_rank(cost: RankCost) -> float:
-        hidden = _OVERLAP * cost.meanwhile / _MEMORY_SPEED
-        return cost.work / _MEMORY_SPEED + max(0, cost.traffic / link - hidden)
+        hidden = _OVERLAP * cost.meanwhile / work_speed
+        return cost.work / work_speed + max(0, cost.traffic / link - hidden)
 
     return max(map(of_rank, costs))
 

@@ -15,6 +15,9 @@ from heta_pyg.partitioning.traits import ModelTraits
 
 # A cut adds traffic, so it is made for balance only while one part has this many times the mean work.
 _BAD_IMBALANCE = 1.5
+# Work counts this much more than its time when types are moved. Otherwise a slow link would draw them all to one part,
+# and the real link may be faster than we assume.
+_WEIGHT_OF_BALANCE = 4
 _ANY_MACHINE_BYTES = 16 * 10**9
 _MOST_MOVES = 64
 Cuts = dict[NodeType, int]
@@ -39,7 +42,7 @@ def source_plan(whole: Plan, count: int, settings: PlanSettings, traits: ModelTr
 
     def cost(plan: Plan) -> tuple[float, float]:
         costs = estimate(Placement.of(plan, count), settings, traits, lambda *_: sample)
-        return plan_cost(costs, limit, settings.on_one_machine)
+        return plan_cost(costs, limit, settings.on_one_machine, _WEIGHT_OF_BALANCE)
 
     return _with_types_moved(replace(whole, layout="source", parts=parts), cost)
 

@@ -124,26 +124,26 @@ class Trainer:
     def _learn(self, batches: Iterator[Batch], stop: StopRequest, saver: Saver) -> tuple[float, list[int]]:
         """The loss, and the sums over the ranks of what they count."""
         engine = self.engine
-        # What was sent between the steps, as for an evaluation, is left out.
-        counted_to = engine.bytes_sent - self._uncounted_bytes
+        # Bytes that a step sends after its count go into the next step's. Those between steps go into none.
+        counted_bytes = engine.bytes_sent - self._uncounted_bytes
         batch = next(batches)
         self.optimizer.zero_grad()
         with engine.stages.timing("forward"), engine.autocast():
             share = engine.loss(engine.model(batch), batch)
         wait_for_gradients = engine.start_backward(share, self._weights)
 
-        # If the update needs no other rank, one with few learned rows goes on to the next step while the others update.
+        # An update that needs no other rank comes after the count, so a rank with few rows to update waits for nobody.
         update_tables = partial(engine.update_tables, batch, self.optimizer.param_groups[0]["lr"])
         if engine.store.shares_rows:
             update_tables()
-        sent = engine.bytes_sent - counted_to
+        sent = engine.bytes_sent - counted_bytes
         own = sent, batch.input_nodes, bool(stop.number), stop.number, saver.is_waiting
         wait_for_counts = engine.ranks.start_sum(torch.tensor(own))
         if not engine.store.shares_rows:
             update_tables()
 
         loss, counts = wait_for_gradients(), wait_for_counts().tolist()
-        self._uncounted_bytes = engine.bytes_sent - counted_to - sent
+        self._uncounted_bytes = engine.bytes_sent - counted_bytes - sent
         if not math.isfinite(loss):
             raise HetaError(f"The loss is {loss} at step {self.step + 1}. Lower --lr, or scale the features down.")
         with engine.stages.timing("update weights"):
