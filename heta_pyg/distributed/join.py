@@ -1,5 +1,6 @@
 """Joining the other ranks of a run, and telling them why this one leaves early."""
 
+import gc
 import os
 import threading
 import time
@@ -44,8 +45,9 @@ def joined(timeout: float) -> Iterator[Ranks]:
         return
     rank = int(os.environ.get("RANK", "0"))
     store = _join(rank, size, timedelta(seconds=timeout))
+    ranks = Ranks(dist.group.WORLD)
     try:
-        yield Ranks(dist.group.WORLD)
+        yield ranks
     except GeneratorExit:  # An engine that was never closed is being collected, which is no failure.
         pass
     except BaseException as error:
@@ -55,8 +57,15 @@ def joined(timeout: float) -> Iterator[Ranks]:
         if cause is not None:
             raise RankLostError(cause) from None
         raise
+    _leave(ranks, is_default=True)
+    gc.collect()  # The engines that ran within this block are in cycles, and hold the group too.
+
+
+def _leave(ranks: Ranks, is_default: bool) -> None:
+    """Gloo's threads end only once nothing holds their group. One that frees a tensor as Python exits aborts it."""
     if dist.is_initialized():
-        dist.destroy_process_group()
+        dist.destroy_process_group(None if is_default else ranks.group)
+    ranks.group = None
 
 
 def _agree_on_cause(store: dist.Store, rank: int, error: BaseException) -> str | None:
@@ -77,13 +86,12 @@ def second_group(ranks: Ranks, timeout: float) -> Iterator[Ranks]:
         yield ranks
         return
     try:
-        group = dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+        second = Ranks(dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout)))
     except RuntimeError as error:
         raise lost(ranks.rank, error) from error
-    yield Ranks(group)
-    # Not after a failure, when the other thread may be inside a collective, nor once the script has left.
-    if dist.is_initialized():
-        dist.destroy_process_group(group)
+    yield second
+    # Not after a failure, when the other thread may be inside a collective.
+    _leave(second, is_default=False)
 
 
 def _join(rank: int, size: int, timeout: timedelta) -> dist.Store:

@@ -11,7 +11,6 @@ from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -126,7 +125,7 @@ class Ranks:
         """The first half of `route`, which waits for nobody. The result is the second."""
         outgoing = [[None] * len(message) if p == self.rank else message for p, message in enumerate(messages)]
         headers = [list(map(_row, message)) for message in outgoing]
-        sent = torch.from_numpy(np.array(headers, np.int64))
+        sent = torch.tensor(headers, dtype=torch.int64)
         received, sizes_out = torch.empty_like(sent), list(map(_length, headers))
         payload = _pack(outgoing, sizes_out, device).to(self._carrier(device))
         wait = self._start_all_to_all(received, sent, [], [])
@@ -228,7 +227,7 @@ def room_for_gradients(message: Message) -> int:
 
 
 def _header(message: Message) -> Tensor:
-    return torch.from_numpy(np.array(list(map(_row, message)), np.int64))
+    return torch.tensor(list(map(_row, message)), dtype=torch.int64)
 
 
 def _row(tensor: Tensor | None) -> list[int]:

@@ -236,3 +236,20 @@ def test_two_hosts_under_torchrun_survive_a_killed_rank(graph, unbroken, tmp_pat
             assert agent.returncode == 0, errors
     assert (tmp_path / "killed").exists()
     assert losses(tmp_path / "run") == pytest.approx(losses(unbroken), rel=1e-9)
+
+
+def gloo_threads_after_runs(graph, folder):
+    def names():
+        return [name for task in Path("/proc/self/task").iterdir() if "gloo" in (name := (task / "comm").read_text())]
+
+    heta_pyg.train(graph, folder, quiet=True, max_steps=2)
+    after_train = names()
+    with heta_pyg.Engine(graph) as engine:
+        next(engine.batches(0))
+        assert names()
+    return after_train + names()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads from /proc")
+def test_a_finished_run_leaves_no_thread_of_gloo_that_could_abort_the_exit(graph, tmp_path):
+    assert run_ranks(2, gloo_threads_after_runs, graph, tmp_path, make_group=False) == [[], []]
