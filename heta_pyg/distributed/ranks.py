@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -32,6 +33,10 @@ _ALIGNMENT = 16
 _MAX_DIMENSIONS = 7
 _NO_TENSOR = [-1] * (1 + _MAX_DIMENSIONS)
 _LONGEST_CAUSE = 1000
+# A thread of Gloo that frees a tensor as Python exits aborts the process, and after an error they live that long.
+# So we outlast them in holding the latest small exchanges, which are the last of any run.
+_LATEST: deque[Any] = deque(maxlen=32)
+_SMALL_BYTES = 1 << 18
 
 
 class Ranks:
@@ -64,7 +69,8 @@ class Ranks:
             wait = self._start_all_to_all(theirs.view(-1), carried.view(-1), sizes, sizes)
         else:
             with self._sending(2 * tensor.nbytes * (self.size - 1) // self.size):
-                wait = partial(self._wait, dist.all_reduce(carried, group=self._group_for(carried), async_op=True))
+                work = dist.all_reduce(carried, group=self._group_for(carried), async_op=True)
+            wait = partial(self._wait, work, carried)
 
         def finish() -> Tensor:
             wait()
@@ -183,17 +189,20 @@ class Ranks:
         """With no sizes, each rank gets a row. Call the result to wait."""
         with self._sending(sent.nbytes if sizes_out else sent[1:].nbytes):
             work = self._group_for(sent).alltoall_base(received, sent, sizes_in, sizes_out, dist.AllToAllOptions())
-        return partial(self._wait, work)
+        return partial(self._wait, work, sent, received)
 
-    def _wait(self, work: dist.Work) -> None:
+    def _wait(self, work: "dist.Work", *tensors: Tensor) -> None:
         with self._sending(0):
             work.wait()
+        if all(tensor.is_cpu and tensor.nbytes <= _SMALL_BYTES for tensor in tensors):
+            _LATEST.append(work)
 
     def _all_gather(self, tensor: Tensor) -> list[Tensor]:
         gathered = [torch.empty_like(tensor) for _ in range(self.size)]
         if tensor.numel():
             with self._sending(tensor.nbytes * (self.size - 1)):
-                dist.all_gather(gathered, tensor, group=self._group_for(tensor))
+                work = dist.all_gather(gathered, tensor, group=self._group_for(tensor), async_op=True)
+            self._wait(work, tensor)
         return gathered
 
     @contextmanager

@@ -1,6 +1,8 @@
 """Collectives that overlap with other work."""
 
 import os
+import time
+import weakref
 
 import torch
 import torch.distributed as dist
@@ -63,3 +65,17 @@ def spread_from_a_late_owner():
 
 def test_a_local_rank_works_while_it_waits_for_the_queries():
     assert run_ranks(2, spread_from_a_late_owner) == [({"b": [0, 1, 2]}, []), ({}, [])]
+
+
+def held_after_their_sums():
+    ranks, sizes = Ranks(dist.group.WORLD), (10**6, 10)
+    references = [weakref.ref(ranks.sum_(torch.ones(size))) for size in sizes]
+    deadline = time.monotonic() + 30
+    while references[0]() is not None and time.monotonic() < deadline:
+        time.sleep(0.01)
+    time.sleep(0.2)
+    return [reference() is not None for reference in references]
+
+
+def test_the_last_small_tensors_are_not_left_for_gloo_to_free_at_exit():
+    assert run_ranks(3, held_after_their_sums) == [[False, True]] * 3

@@ -240,7 +240,8 @@ def test_two_hosts_under_torchrun_survive_a_killed_rank(graph, unbroken, tmp_pat
 
 def gloo_threads_after_runs(graph, folder):
     def names():
-        return [name for task in Path("/proc/self/task").iterdir() if "gloo" in (name := (task / "comm").read_text())]
+        threads = (path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
+        return [name for name in threads if name.startswith("pt_gloo")]
 
     heta_pyg.train(graph, folder, quiet=True, max_steps=2)
     after_train = names()
