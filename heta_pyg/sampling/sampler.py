@@ -237,7 +237,8 @@ class SourceSampler(Sampler):
         else:
             asked = self._exchange_ids(nodes, types, needs)
         wanted, counts = {}, {}
-        for node_type in filter(needs.get(self.rank, set()).__contains__, types):
+        own_types = [node_type for node_type in types if node_type in needs.get(self.rank, ())]
+        for node_type in own_types:
             if by_owner := {owner: some[node_type] for owner, some in asked.items() if node_type in some}:
                 wanted[node_type] = np.concatenate(list(by_owner.values()))
                 counts[node_type] = {owner: len(ids) for owner, ids in by_owner.items()}

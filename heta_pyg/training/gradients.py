@@ -30,7 +30,7 @@ class GradientSums:
             wait_for_loss = self._start_facts(loss, [])
             return lambda: wait_for_loss()[0]
         weights = list(parameters)
-        wait_for_facts = cache(self._start_facts(loss, weights))
+        wait_for_facts = cache(self._start_facts(loss, weights))  # A sum may be finished only once.
         expected = self._last_used if self._is_steady else wait_for_facts()[1]
         wait_for_sum = self._start_sum(weights, expected)
 

@@ -100,7 +100,7 @@ def shapes(bench: Bench) -> str:
     for option, value in settings:
         parts = bench.parts(1, option, value) if option == "--fanout" else bench.parts()
         runs = bench.our_run(parts, option, value), bench.peer_run("dgl", bench.graph(), option, value)
-        ours, theirs = bench.in_turns(*runs, turns_for_a_repeat=1)
+        ours, theirs = bench.in_turns(*runs, turns=bench.repeats)
         _same_work(ours, theirs)
         rows.append([f"`{option} {value}`", f"{median(ours, 'input_nodes'):,.0f}", *_times(ours, theirs)])
     return table(("R-GCN with", "input nodes", "our s a step", "DGL's", "times as fast"), rows)

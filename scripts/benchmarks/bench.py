@@ -22,8 +22,9 @@ from scripts.benchmarks.turns import ROOT, Figures, Run, in_turns
 # The allocator settings spare the peers their page faults.
 PEER_ENVIRONMENT = {"DGLBACKEND": "pytorch", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "34359738368"}
 HETA = (sys.executable, "-m", "heta_pyg")
-# More than any run takes in its turns.
+# More than any run takes in its turns, and less than an epoch.
 _ENDLESS = 600
+_TURNS_FOR_A_REPEAT = 3
 
 
 def measure(command: Sequence[object], environment: Mapping[str, str] | None = None) -> Figures:
@@ -76,8 +77,8 @@ class Bench:
     def peer(self, name: str, *arguments: object) -> Figures:
         return measure([*self._peer(name), *arguments], PEER_ENVIRONMENT)
 
-    def in_turns(self, *runs: Run, turns_for_a_repeat: int = 3) -> list[list[Figures]]:
-        return in_turns(runs, turns_for_a_repeat * self.repeats)
+    def in_turns(self, *runs: Run, turns: int | None = None) -> list[list[Figures]]:
+        return in_turns(runs, turns or _TURNS_FOR_A_REPEAT * self.repeats)
 
     def our_run(self, data: Path, *options: object, name: str = "run") -> Run:
         """For `in_turns`, where each needs a name of its own."""

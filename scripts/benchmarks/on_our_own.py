@@ -137,8 +137,8 @@ def second_rank(bench: Bench) -> str:
     rows = []
     for model, name in (("rgcn", "R-GCN"), ("rgat", "R-GAT")):
         runs = [bench.our_run(bench.graph(), "--model", model, "--ranks", n, name=f"ranks-{n}") for n in (1, 2)]
-        # The difference is small beside the noise, and the turns are short.
-        by_ranks = bench.in_turns(*runs, turns_for_a_repeat=13)
+        # The difference is small beside the noise, so this takes about as many turns as fit in a run.
+        by_ranks = bench.in_turns(*runs, turns=39)
         ones, twos = ([turn["seconds"] for turn in turns] for turns in by_ranks)
         ratios = (two / one for one, two in zip(ones, twos, strict=True))
         rows.append([name, spread(ones), spread(twos), spread(ratios, 2)])
